@@ -1,0 +1,1 @@
+"""A message-based multi-agent simulation of a local flexibility market."""

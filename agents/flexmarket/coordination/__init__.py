@@ -1,0 +1,1 @@
+"""Steering many sites to a joint target, and choosing among their plans."""

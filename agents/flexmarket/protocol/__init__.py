@@ -1,0 +1,1 @@
+"""Message types, topics and the state table of a conversation."""

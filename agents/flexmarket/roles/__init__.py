@@ -1,0 +1,1 @@
+"""The agents: messages in, messages out, no I/O."""

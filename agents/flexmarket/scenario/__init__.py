@@ -1,0 +1,1 @@
+"""The scenario format, its readers and the synthetic portfolio."""

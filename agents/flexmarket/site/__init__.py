@@ -1,0 +1,1 @@
+"""One home: its devices, its MILP and the replay of its physics."""

@@ -1,0 +1,1 @@
+"""How messages travel: MQTT, the in-memory bus and local brokers."""
