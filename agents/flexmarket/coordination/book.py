@@ -1,0 +1,93 @@
+"""Everything that the sites have answered in one market session."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.coordination.rounds import Coupling, Round
+
+SAME_COST_EUR = 1e-9
+SAME_NET_DECIMALS = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A schedule that a site can follow; its cost is the change against the site's baseline."""
+
+    id: str
+    net_kwh: Array
+    cost_eur: float
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """The multipliers of a probe round and the lower bounds that sites have returned for them."""
+
+    multipliers: Mapping[Coupling, float]
+    bounds_eur: dict[str, float] = field(default_factory=dict)
+
+
+class PlanBook:
+    """Keeps every distinct plan and every bound, however late, for all tasks of a session."""
+
+    def __init__(self, baselines: Mapping[str, Plan]) -> None:
+        self.baselines = dict(sorted(baselines.items()))
+        self._plans = {site: {_shape(plan): plan} for site, plan in self.baselines.items()}
+        self._replies: list[dict[str, Plan]] = []
+        self._probes: dict[int, Probe] = {}
+        self._aside: set[str] = set()
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds have been opened."""
+        return len(self._replies)
+
+    @property
+    def probes(self) -> Sequence[Probe]:
+        """Every probe so far, complete or not."""
+        return list(self._probes.values())
+
+    def open_round(self, round: Round) -> int:
+        """Make room for the round's replies and return its number, counted from 1."""
+        self._replies.append({})
+        if round.kind == "probe":
+            self._probes[self.rounds] = Probe(round.multipliers)
+        return self.rounds
+
+    def add(self, site: str, round_number: int, plan: Plan, bound_eur: float | None) -> None:
+        """Keep a reply. `bound_eur` bounds cost change + Σ λ·(net − baseline net) from below."""
+        if not 1 <= round_number <= self.rounds:
+            raise ValueError(f"round {round_number} has not been opened")
+        kept, shape = self._plans[site], _shape(plan)
+        if shape not in kept or plan.cost_eur < kept[shape].cost_eur - SAME_COST_EUR:
+            kept[shape] = plan
+        self._replies[round_number - 1][site] = kept[shape]
+        if bound_eur is not None and round_number in self._probes:
+            self._probes[round_number].bounds_eur[site] = bound_eur
+
+    def set_aside(self, site: str) -> None:
+        """Count a lost site as following its baseline, and ask it nothing."""
+        self._aside.add(site)
+
+    def restore(self, site: str) -> None:
+        """Take a site back, with all its plans."""
+        self._aside.discard(site)
+
+    def is_active(self, site: str) -> bool:
+        """Whether the site is asked and may be given a plan other than its baseline."""
+        return site not in self._aside
+
+    def plans(self, site: str) -> Sequence[Plan]:
+        """The plans that the site can be given now."""
+        return list(self._plans[site].values()) if self.is_active(site) else [self.baselines[site]]
+
+    def replies(self, round_number: int) -> Mapping[str, Plan]:
+        """The plans returned so far for a round."""
+        return self._replies[round_number - 1]
+
+
+def _shape(plan: Plan) -> bytes:
+    """Equal for plans with the same net load. Adding zero turns −0.0 into 0.0."""
+    return (np.round(plan.net_kwh, SAME_NET_DECIMALS) + 0.0).tobytes()

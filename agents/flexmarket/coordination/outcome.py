@@ -1,0 +1,23 @@
+"""What coordination hands back to the aggregator."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from flexmarket.base import Array
+from flexmarket.coordination.book import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One plan for every site, and how good they are together."""
+
+    plans: Mapping[str, Plan]
+    cost_eur: float
+    shortfall_kwh: Array
+    """What the plans do not deliver of each `Task.wanted_kwh`."""
+    bound_eur: float | None
+    """Proven lower bound on the cost of delivering what these plans deliver, if there is one."""
+    converged: bool
+    """Whether the target gap is proven."""
+    breach_kwh: float
+    """The worst violation of a firm limit: zero unless no kept plans meet them all."""

@@ -1,0 +1,69 @@
+"""What the aggregator sends in one round, and what it notes down afterwards."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flexmarket.base import Array
+
+
+class Coupling(NamedTuple):
+    """A limit without its level: a multiplier on it bounds every task that limits the same sum."""
+
+    sites: frozenset[str]
+    period: int
+    sign: int
+
+
+@dataclass(frozen=True, eq=False)
+class Ask:
+    """The signal for one site; every array spans the horizon.
+
+    The site minimises `cost + Σ λ·net + Σ weight/2·(net − anchor + residual)²` to within
+    `tolerance_eur`, keeping its net load between the minimum and the maximum where it can.
+    """
+
+    lambda_eur_kwh: Array
+    weight_eur_kwh2: Array
+    anchor_kwh: Array
+    residual_kwh: Array
+    min_net_kwh: Array
+    max_net_kwh: Array
+    tolerance_eur: float
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One signal to some of the sites.
+
+    A "step" moves the iterate, a "probe" sends prices alone and so proves a bound, and a "polish"
+    asks a few sites for exact net loads. The book gives the `number` when the round is opened.
+    """
+
+    kind: str
+    asks: Mapping[str, Ask]
+    multipliers: Mapping[Coupling, float] = field(default_factory=dict)
+    rho: float = 0.0
+    number: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class RoundRecord:
+    """The state of the search after a round. Costs are changes against the baseline.
+
+    The iterate is each site's latest reply, whether or not these meet the task together;
+    `cost_eur` belongs to the best set of kept plans that does.
+    """
+
+    round: int
+    kind: str
+    lambda_eur_kwh: Array
+    net_kwh: Array
+    primal_residual_kwh: float
+    dual_residual_kwh: float
+    rho: float
+    iterate_cost_eur: float
+    cost_eur: float | None
+    bound_eur: float | None
+    replies: int
+    asked: int
