@@ -1,0 +1,43 @@
+"""Messages to bytes and back."""
+
+from pydantic import ValidationError
+
+from flexmarket.protocol import buyer_messages, common_messages, observer_messages, site_messages
+from flexmarket.protocol.envelope import Message
+from flexmarket.protocol.errors import Fault, ProtocolError
+
+MAX_MESSAGE_BYTES = 8 * 2**20
+
+MESSAGE_TYPES: dict[str, type[Message]] = {
+    kind.model_fields["type"].default: kind
+    for module in (site_messages, buyer_messages, common_messages, observer_messages)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message
+}
+
+
+def encode(message: Message) -> bytes:
+    return message.model_dump_json().encode()
+
+
+def decode(kind: str, payload: bytes) -> Message:
+    """Read the payload that came on a topic ending in `kind`."""
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise ProtocolError("oversized", f"{len(payload)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+    if kind not in MESSAGE_TYPES:
+        raise ProtocolError("malformed", f"there is no message type {kind!r}")
+    try:
+        return MESSAGE_TYPES[kind].model_validate_json(payload, strict=True)
+    except ValidationError as error:
+        raise _explain(error) from None
+
+
+def _explain(error: ValidationError) -> ProtocolError:
+    first = error.errors(include_url=False)[0]
+    place = ".".join(map(str, first["loc"])) or "payload"
+    fault: Fault = "malformed"
+    if first["type"] == "finite_number":
+        fault = "non_finite"
+    elif place == "version":
+        fault = "wrong_version"
+    return ProtocolError(fault, f"{place}: {first['msg']}")

@@ -1,0 +1,129 @@
+"""The state table of a conversation, and a tracker that holds both ends to it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from flexmarket.protocol.envelope import Horizon, Message
+from flexmarket.protocol.errors import ProtocolError
+from flexmarket.protocol.topics import Party
+
+
+class Transition(NamedTuple):
+    """In any of `states`, `sender` may send `type`, which leads to `to`."""
+
+    states: tuple[str, ...]
+    sender: Party
+    type: str
+    to: str
+
+
+START = "idle"
+
+#: Keyed by the party that opens the conversation and the party that answers.
+TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
+    ("aggregator", "hems"): (
+        Transition((START,), "aggregator", "call", "called"),
+        Transition(("called", "planning"), "hems", "plan", "planning"),
+        Transition(("planning",), "aggregator", "signal", "planning"),
+        Transition(("planning", "dispatched"), "aggregator", "dispatch", "dispatched"),
+        Transition(("dispatched",), "hems", "ack", "planning"),
+        Transition(("dispatched",), "aggregator", "signal", "dispatched"),
+        Transition(("planning", "dispatched"), "aggregator", "meter", "metering"),
+        Transition(("metering",), "hems", "reading", "done"),
+    ),
+    ("aggregator", "buyer"): (
+        Transition((START,), "aggregator", "baseline", "informed"),
+        Transition(("informed",), "buyer", "no_request", "done"),
+        Transition(("informed",), "buyer", "request", "requested"),
+        Transition(("requested",), "aggregator", "offer", "offered"),
+        Transition(("offered",), "buyer", "order", "ordered"),
+        Transition(("offered", "ordered"), "aggregator", "confirmation", "confirmed"),
+        Transition(("confirmed",), "buyer", "receipt", "done"),
+    ),
+    ("aggregator", "observer"): (
+        Transition((START,), "aggregator", "minutes", "reported"),
+        Transition(("reported",), "observer", "receipt", "done"),
+    ),
+    ("observer", "hems"): (
+        Transition((START,), "observer", "recall", "recalled"),
+        Transition(("recalled",), "hems", "schedule", "done"),
+    ),
+}
+
+#: Allowed in every state, which they leave as it is.
+ANY_TIME = frozenset({"busy", "close", "goodbye", "rejection"})
+
+#: Series that hold one value for each period of the horizon.
+_PER_PERIOD = ("net_kwh", "flex_kwh")
+
+
+class Conversation:
+    """The latest conversation between two parties, as one of them sees it.
+
+    The network may repeat and delay messages, so a type that was in turn once is allowed for
+    the rest of the conversation.
+    """
+
+    def __init__(self, one: Party, other: Party) -> None:
+        table = TABLES.get((one, other)) or TABLES.get((other, one))
+        if table is None:
+            raise ProtocolError("unknown_sender", f"{one} and {other} have nothing to say")
+        self._table = table
+        self.number = 0
+        self.state = START
+        self.horizon: Horizon | None = None
+        self._passed_periods = 0
+        self._seen: set[tuple[Party, str]] = set()
+
+    def check(self, sender: Party, message: Message) -> None:
+        """Raise ProtocolError unless `sender` may send `message` now."""
+        if message.type in ANY_TIME:
+            if message.type == "close" and sender != "aggregator":
+                raise ProtocolError("out_of_turn", "only the aggregator closes a run")
+            return
+        if message.conversation < self.number:
+            raise ProtocolError(
+                "expired", f"conversation {message.conversation} is over; this is {self.number}"
+            )
+        is_new = message.conversation > self.number
+        state = START if is_new else self.state
+        is_repeat = not is_new and (sender, message.type) in self._seen
+        if not is_repeat and self._next(state, sender, message) is None:
+            raise ProtocolError(
+                "out_of_turn",
+                f"{message.type} is not expected in conversation {message.conversation}, "
+                f"which is {state}",
+            )
+        self._check_lengths(message, getattr(message, "horizon", self.horizon))
+
+    def record(self, sender: Party, message: Message) -> None:
+        """Move on by a message that was sent or taken."""
+        if message.type in ANY_TIME or message.conversation < self.number:
+            return
+        if message.conversation > self.number:
+            self.number, self.state, self._seen = message.conversation, START, set()
+            self.horizon = getattr(message, "horizon", None)
+        self._seen.add((sender, message.type))
+        self._passed_periods = getattr(message, "periods", self._passed_periods)
+        self.state = self._next(self.state, sender, message) or self.state
+
+    def _next(self, state: str, sender: Party, message: Message) -> str | None:
+        for transition in self._table:
+            matches = (transition.sender, transition.type) == (sender, message.type)
+            if matches and state in transition.states:
+                return transition.to
+        return None
+
+    def _check_lengths(self, message: Message, horizon: Horizon | None) -> None:
+        if horizon is None:
+            return
+        expected = self._passed_periods if message.type == "reading" else horizon.periods
+        for name in _PER_PERIOD:
+            values = getattr(message, name, None)
+            if values is not None and len(values) != expected:
+                raise ProtocolError(
+                    "wrong_length", f"{name} has {len(values)} values, not {expected}"
+                )
+        reach = [term.period + 1 for term in getattr(message, "terms", ())]
+        if max([getattr(message, "periods", 0), *reach]) > horizon.periods:
+            raise ProtocolError("wrong_length", f"the horizon has {horizon.periods} periods")

@@ -1,0 +1,90 @@
+"""What all messages have in common, and the values that several of them carry."""
+
+from collections.abc import Hashable
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, ClassVar, Literal, TypeAlias
+
+import numpy as np
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+from flexmarket.base import Array
+
+#: Far above any real energy or price, and low enough for a solver to take.
+LARGEST = 1e9
+
+Number: TypeAlias = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Amount: TypeAlias = Annotated[float, Field(ge=0, le=LARGEST)]
+Count: TypeAlias = Annotated[int, Field(ge=0)]
+Series: TypeAlias = tuple[Number, ...]
+Text: TypeAlias = Annotated[str, Field(max_length=1000)]
+
+
+def series(values: Array) -> Series:
+    """An array as it travels: rounded to nine decimals, with no negative zero."""
+    return tuple((np.round(values, 9) + 0.0).tolist())
+
+
+class Record(BaseModel):
+    """A JSON object. Unknown fields are ignored, so that a later version may add some."""
+
+    model_config = ConfigDict(
+        frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+
+class Horizon(Record):
+    """Consecutive periods of equal length. Series hold one value for each, from period 0."""
+
+    start: AwareDatetime
+    """The start of period 0, with its UTC offset."""
+    period_minutes: int = Field(gt=0)
+    """The length of a period."""
+    periods: int = Field(gt=0)
+    """How many periods there are."""
+
+    def time_of(self, period: int) -> datetime:
+        """When a period starts. Counted in UTC, which has no clock changes."""
+        elapsed = timedelta(minutes=self.period_minutes * period)
+        return (self.start.astimezone(UTC) + elapsed).astimezone(self.start.tzinfo)
+
+    def part(self, first: int, periods: int) -> "Horizon":
+        return Horizon(
+            start=self.time_of(first), period_minutes=self.period_minutes, periods=periods
+        )
+
+    def locate(self, part: "Horizon") -> slice | None:
+        """Where `part` lies within this horizon, or None if it does not."""
+        elapsed_s = part.start.timestamp() - self.start.timestamp()
+        first, rest = divmod(elapsed_s, 60 * self.period_minutes)
+        aligned = part.period_minutes == self.period_minutes and not rest
+        if aligned and 0 <= first <= self.periods - part.periods:
+            return slice(int(first), int(first) + part.periods)
+        return None
+
+
+class Message(Record):
+    """A typed, versioned message. Its sender and recipient are in the topic."""
+
+    #: The types that answer this message. It is sent again until one of them arrives.
+    answers: ClassVar[tuple[str, ...]] = ()
+
+    version: Literal[1] = 1
+    """The version of the protocol."""
+    type: str
+    """The kind of message, as in the topic."""
+    conversation: int = Field(ge=1)
+    """Chosen by the aggregator, higher for each new horizon. A reply repeats it."""
+
+    @property
+    def turn(self) -> int:
+        """Tells apart the messages of one type in a conversation; an answer has the same."""
+        return 0
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for a message and its repeats."""
+        return (self.conversation, self.type, self.turn)
+
+    def is_answered_by(self, reply: "Message") -> bool:
+        same_turn = (reply.conversation, reply.turn) == (self.conversation, self.turn)
+        return same_turn and reply.type in self.answers

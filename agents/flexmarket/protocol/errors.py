@@ -1,0 +1,24 @@
+"""A peer's mistakes. They are answered and counted, and never end a run."""
+
+from typing import Literal, TypeAlias
+
+Fault: TypeAlias = Literal[
+    "malformed",
+    "oversized",
+    "non_finite",
+    "wrong_version",
+    "wrong_length",
+    "unknown_sender",
+    "expired",
+    "out_of_turn",
+    "invalid",
+]
+
+
+class ProtocolError(Exception):
+    """A received message breaks the protocol."""
+
+    def __init__(self, fault: Fault, reason: str) -> None:
+        super().__init__(reason)
+        self.fault = fault
+        self.reason = reason

@@ -1,0 +1,139 @@
+"""What the aggregator and a HEMS say to each other."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import Field
+
+from flexmarket.protocol.envelope import Amount, Count, Horizon, Message, Number, Record, Series
+
+PlanId: TypeAlias = Annotated[str, Field(min_length=1, max_length=64)]
+
+
+class Call(Message):
+    """Opens a conversation: asks a HEMS for its own optimum, as the plan of round 0."""
+
+    answers = ("plan",)
+    type: Literal["call"] = "call"
+    horizon: Horizon
+    """The periods to plan."""
+
+
+class Term(Record):
+    """What a signal adds to a site's objective in one period.
+
+    That is `λ × net + weight / 2 × (net − anchor + residual)²`.
+    """
+
+    period: Count
+    """The period's place in the horizon, from 0."""
+    lambda_eur_kwh: Number = 0.0
+    """λ: the price of net load."""
+    weight_eur_kwh2: Amount = 0.0
+    """The proximal weight."""
+    anchor_kwh: Number = 0.0
+    """A net load taken from the site's own earlier plans."""
+    residual_kwh: Number = 0.0
+    """The site's share of the amount by which the portfolio is above its target."""
+    min_net_kwh: Number | None = None
+    """The net load should be at least this, or as near as the site can get."""
+    max_net_kwh: Number | None = None
+    """The net load should be at most this, or as near as the site can get."""
+
+
+class Signal(Message):
+    """Asks a HEMS for its best plan under the given terms."""
+
+    answers = ("plan",)
+    type: Literal["signal"] = "signal"
+    round: int = Field(ge=1)
+    """Counts up through the conversation."""
+    terms: tuple[Term, ...]
+    """One for each period that is steered."""
+    tolerance_eur: Amount = 0.0
+    """The plan may be this much worse than the best."""
+
+    @property
+    def turn(self) -> int:
+        return self.round
+
+    @property
+    def is_probe(self) -> bool:
+        """Whether it holds prices alone, so that the answer can carry a bound."""
+        return all(
+            not term.weight_eur_kwh2 and term.min_net_kwh is None and term.max_net_kwh is None
+            for term in self.terms
+        )
+
+
+class Plan(Message):
+    """A schedule that the site can carry out, reduced to what the aggregator may know."""
+
+    type: Literal["plan"] = "plan"
+    round: Count
+    """The round of the signal that it answers; 0 for the call."""
+    plan: PlanId
+    """The name by which the plan can be dispatched."""
+    net_kwh: Series
+    """Bought minus sold, in every period of the horizon."""
+    cost_eur: Number
+    """The plan's cost minus that of the plan of round 0."""
+    bound_eur: Number | None = None
+    """For a probe: proven to be at most `cost + Σ λ × (net − net of round 0)` of any plan."""
+
+    @property
+    def turn(self) -> int:
+        return self.round
+
+
+class Busy(Message):
+    """Answers a repeated question that is still being worked on."""
+
+    type: Literal["busy"] = "busy"
+
+
+class Dispatch(Message):
+    """Tells a HEMS which of its plans to carry out."""
+
+    answers = ("ack",)
+    type: Literal["dispatch"] = "dispatch"
+    revision: int = Field(ge=1)
+    """The dispatch with the highest revision stands."""
+    plan: PlanId
+    """A plan that the site returned in this conversation."""
+
+    @property
+    def turn(self) -> int:
+        return self.revision
+
+
+class Ack(Message):
+    """Answers a dispatch."""
+
+    type: Literal["ack"] = "ack"
+    revision: int = Field(ge=1)
+    """The revision of the dispatch."""
+    accepted: bool
+    """False if the site cannot carry out the plan; it then follows its plan of round 0."""
+
+    @property
+    def turn(self) -> int:
+        return self.revision
+
+
+class Meter(Message):
+    """Says that the first periods of the horizon have passed, and asks what was metered."""
+
+    answers = ("reading",)
+    type: Literal["meter"] = "meter"
+    periods: int = Field(ge=1)
+    """How many periods have passed."""
+
+
+class Reading(Message):
+    """What a site did in the periods that have passed."""
+
+    type: Literal["reading"] = "reading"
+    net_kwh: Series
+    """Bought minus sold, in each of those periods."""
+    cost_eur: Number
+    """What they cost the household, minus what they would have cost without the market."""

@@ -1,0 +1,89 @@
+"""A role that leads conversations: it runs a script that asks questions and waits."""
+
+import math
+from collections.abc import Callable, Generator
+from typing import Any, TypeAlias, TypeVar
+
+import mesa
+
+from flexmarket.protocol.envelope import Message
+from flexmarket.protocol.topics import Address
+from flexmarket.roles.outbox import Outbox, Poll
+from flexmarket.roles.role import Effects, Role, Wake, Work
+from flexmarket.roles.timing import Timing
+
+T = TypeVar("T")
+
+#: A script pauses by yielding a condition on the time, or work whose result it is then given.
+Condition: TypeAlias = Callable[[float], bool]
+Script: TypeAlias = Generator[Condition | Work, Any, T]
+
+#: Deadlines and repeats are looked at this many times per `resend_s`.
+_TICKS = 4
+
+
+class Caller(Role):
+    """Drives `_script`, and keeps its questions going until they are answered."""
+
+    def __init__(self, model: mesa.Model, address: Address, timing: Timing) -> None:
+        super().__init__(model, address)
+        self.timing = timing
+        self.outbox = Outbox(timing)
+        self._steps: Script[None] | None = None
+        self._pause: Condition | Work | None = None
+
+    @property
+    def now(self) -> float:
+        """The time of the event that is being handled."""
+        return self._now
+
+    def gather(
+        self, questions: dict[Address, Message], deadline_s: float = math.inf
+    ) -> Script[dict[Address, Message]]:
+        """Ask, and wait until everyone has answered or been given up, or until the deadline."""
+        poll = self.outbox.ask(questions)
+        self._on_poll(poll)
+        deadline = self.now + deadline_s
+        yield lambda now: not poll.unsent and (not poll.waiting or now >= deadline)
+        return {address: poll.answers[address] for address in questions if address in poll.answers}
+
+    def _script(self) -> Script[None]:
+        raise NotImplementedError
+
+    def _on_poll(self, poll: Poll) -> None:
+        """A new set of questions is going out."""
+
+    def _on_heard(self, sender: Address, message: Message, is_answer: bool) -> Effects:
+        """A message has been taken; `is_answer` if it is the first answer to a question."""
+        yield from ()
+
+    def _on_start(self) -> Effects:
+        self._steps = self._script()
+        yield from self._on_wake()
+
+    def _on_wake(self) -> Effects:
+        yield from self._advance()
+        if not self.finished:
+            yield Wake(self.timing.resend_s / _TICKS)
+
+    def _on_message(self, sender: Address, message: Message) -> Effects:
+        yield from self._on_heard(sender, message, self.outbox.hear(sender, message, self.now))
+        yield from self._advance()
+
+    def _on_result(self, result: Any) -> Effects:
+        self._pause = None
+        yield from self._advance(result)
+
+    def _advance(self, result: object = None) -> Effects:
+        while self._steps is not None:
+            yield from self.outbox.due(self.now)
+            if isinstance(self._pause, Work) or (self._pause and not self._pause(self.now)):
+                return
+            try:
+                self._pause = self._steps.send(result)
+            except StopIteration:
+                self._steps, self.finished = None, True
+                return
+            result = None
+            if isinstance(self._pause, Work):
+                yield self._pause

@@ -1,0 +1,139 @@
+"""Questions on their way: paced, and sent again until they are answered.
+
+MQTT's QoS 1 is not enough for this. A broker acknowledges a message and may still drop it, when
+a queue is full or the recipient is reconnecting.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from flexmarket.protocol.envelope import Message
+from flexmarket.protocol.topics import Address
+from flexmarket.roles.role import Send
+from flexmarket.roles.timing import Timing
+
+#: A peer gets this many repeats before its silence counts, and before they slow down.
+_REPEATS = 6
+#: The longest pause between repeats, as a multiple of `resend_s`.
+_LONGEST_PAUSE = 8
+
+
+@dataclass(eq=False)
+class Poll:
+    """Questions asked together, and their answers so far."""
+
+    asked: int
+    #: Those who have neither answered nor been given up.
+    waiting: set[Address]
+    unsent: int
+    last_sent_at: float = 0.0
+    answers: dict[Address, Message] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class _Question:
+    to: Address
+    message: Message
+    poll: Poll
+    sent_at: float = 0.0
+    repeats: int = 0
+
+
+@dataclass
+class _Peer:
+    questions: list[_Question] = field(default_factory=list)
+    has_spoken: bool = False
+    #: Repeats sent since it last spoke, and the time of the first of them.
+    ignored: int = 0
+    ignored_since: float = 0.0
+
+
+class Outbox:
+    """Every open question of one role."""
+
+    def __init__(self, timing: Timing) -> None:
+        self._timing = timing
+        self._peers: dict[Address, _Peer] = {}
+        self._unsent: deque[_Question] = deque()
+        self._sent: dict[_Question, None] = {}  # an ordered set, the longest unrepeated first
+        self._credit = timing.window
+        self._active_at = 0.0
+        #: Peers that have been given up. They are still asked, but nobody waits for them.
+        self.lost: set[Address] = set()
+
+    def ask(self, questions: dict[Address, Message]) -> Poll:
+        waiting = {address for address in questions if address not in self.lost}
+        poll = Poll(len(questions), waiting, len(questions))
+        for address, message in questions.items():
+            question = _Question(address, message, poll)
+            self._peers.setdefault(address, _Peer()).questions.append(question)
+            self._unsent.append(question)
+        return poll
+
+    def withdraw(self, address: Address, is_obsolete: Callable[[Message], bool]) -> None:
+        """Stop asking some of the questions put to one peer."""
+        for question in list(self._peers.get(address, _Peer()).questions):
+            if is_obsolete(question.message):
+                self._close(question)
+
+    def hear(self, sender: Address, message: Message, now: float) -> bool:
+        """Note a sign of life, and say whether it is the first answer to an open question."""
+        peer = self._peers.setdefault(sender, _Peer())
+        peer.has_spoken, peer.ignored = True, 0
+        self.lost.discard(sender)
+        for question in peer.questions:
+            if question.message.is_answered_by(message):
+                question.poll.answers[sender] = message
+                self._close(question)
+                self._credit = min(self._credit + 1, self._timing.window)
+                self._active_at = now
+                return True
+        return False
+
+    def due(self, now: float) -> Iterator[Send]:
+        """What the window allows of the unsent questions and, after a silence, the repeats."""
+        is_quiet = now - self._active_at >= self._timing.resend_s
+        if is_quiet or not self._sent:
+            self._credit = self._timing.window
+        while self._unsent and self._credit:
+            question = self._unsent.popleft()
+            question.poll.unsent -= 1
+            question.poll.last_sent_at = now
+            if question in self._peers[question.to].questions:
+                yield self._send(question, now)
+        if is_quiet:
+            for question in list(self._sent):
+                if self._credit and now - question.sent_at >= self._pause_s(question):
+                    self._note_repeat(question, now)
+                    yield self._send(question, now)
+
+    def _send(self, question: _Question, now: float) -> Send:
+        self._sent.pop(question, None)
+        self._sent[question] = None
+        self._credit -= 1
+        if not question.repeats or not self._credit:
+            self._active_at = now
+        question.sent_at = now
+        return Send(question.to, question.message)
+
+    def _pause_s(self, question: _Question) -> float:
+        return self._timing.resend_s * min(1 + question.repeats // _REPEATS, _LONGEST_PAUSE)
+
+    def _note_repeat(self, question: _Question, now: float) -> None:
+        question.repeats += 1
+        peer = self._peers[question.to]
+        if not peer.ignored:
+            peer.ignored_since = now
+        peer.ignored += 1
+        patience_s = self._timing.site_timeout_s if peer.has_spoken else self._timing.join_timeout_s
+        is_silent = peer.ignored > _REPEATS and now - peer.ignored_since >= patience_s
+        if is_silent and question.to.party != "buyer":  # buyers have deadlines instead
+            self.lost.add(question.to)
+            for each in peer.questions:
+                each.poll.waiting.discard(question.to)
+
+    def _close(self, question: _Question) -> None:
+        self._peers[question.to].questions.remove(question)
+        self._sent.pop(question, None)
+        question.poll.waiting.discard(question.to)

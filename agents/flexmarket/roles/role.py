@@ -1,0 +1,130 @@
+"""What a role is: a Mesa agent that turns events into effects and does no I/O itself."""
+
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import mesa
+
+from flexmarket.protocol.common_messages import Close, Goodbye, Rejection
+from flexmarket.protocol.conversation import Conversation
+from flexmarket.protocol.envelope import Message
+from flexmarket.protocol.errors import Fault, ProtocolError
+from flexmarket.protocol.topics import Address
+
+
+@dataclass(frozen=True)
+class Send:
+    """Publish a message."""
+
+    to: Address
+    message: Message
+
+
+@dataclass(frozen=True)
+class Wake:
+    """Call `Role.wake` after a delay."""
+
+    delay_s: float
+
+
+@dataclass(frozen=True)
+class Work:
+    """Run a pure function on another core, and hand its result to `Role.resume`."""
+
+    function: Callable[[], Any]
+
+
+Effect: TypeAlias = Send | Wake | Work
+Effects: TypeAlias = Iterator[Effect]
+#: A piece of a role that pauses at each `Work` and is given its result.
+Job: TypeAlias = Generator[Effect, Any, None]
+
+
+class Role(mesa.Agent):  # type: ignore[misc]
+    """A party to the market. Its host calls the four event methods, always with the time."""
+
+    def __init__(self, model: mesa.Model, address: Address) -> None:
+        super().__init__(model)
+        self.address = address
+        self.finished = False
+        #: How many received messages were rejected, by kind of mistake.
+        self.rejected: Counter[Fault] = Counter()
+        self._conversations: dict[Address, Conversation] = {}
+        self._now = 0.0
+
+    def start(self, now: float) -> list[Effect]:
+        """The host is connected."""
+        return self._react(now, self._on_start)
+
+    def receive(self, now: float, sender: Address, message: Message) -> list[Effect]:
+        """A message has arrived. One that breaks the protocol changes nothing but is answered."""
+        try:
+            if not self._knows(sender):
+                raise ProtocolError("unknown_sender", f"{sender} is not in this market")
+            conversation = self._conversation(sender)
+            conversation.check(sender.party, message)
+            self._check(sender, message, now)
+        except ProtocolError as error:
+            return self.reject(sender, message.type, error, message.conversation)
+        conversation.record(sender.party, message)
+        if isinstance(message, Close):
+            self.finished = True
+            return [Send(sender, Goodbye(conversation=message.conversation))]
+        return self._react(now, lambda: self._on_message(sender, message))
+
+    def wake(self, now: float) -> list[Effect]:
+        """A timer set by `Wake` has run out."""
+        return self._react(now, self._on_wake)
+
+    def resume(self, now: float, result: object) -> list[Effect]:
+        """The function of a `Work` has returned."""
+        return self._react(now, lambda: self._on_result(result))
+
+    def reject(
+        self, sender: Address, kind: str, error: ProtocolError, conversation: int = 1
+    ) -> list[Effect]:
+        """Count a bad message and tell its sender why. A rejection itself gets none."""
+        self.rejected[error.fault] += 1
+        if kind == "rejection":
+            return []
+        rejection = Rejection(
+            conversation=conversation,
+            rejected=kind[:100],
+            fault=error.fault,
+            reason=error.reason[:1000],
+        )
+        return [Send(sender, rejection)]
+
+    def _react(self, now: float, handler: Callable[[], Iterable[Effect]]) -> list[Effect]:
+        self._now = now
+        effects = list(handler())
+        for effect in effects:
+            if isinstance(effect, Send):
+                self._conversation(effect.to).record(self.address.party, effect.message)
+        return effects
+
+    def _conversation(self, peer: Address) -> Conversation:
+        if peer not in self._conversations:
+            self._conversations[peer] = Conversation(self.address.party, peer.party)
+        return self._conversations[peer]
+
+    def _knows(self, sender: Address) -> bool:
+        """Whether this role talks to `sender` at all."""
+        return True
+
+    def _check(self, sender: Address, message: Message, now: float) -> None:
+        """Raise ProtocolError if the content of a message that is in turn cannot be taken."""
+
+    def _on_start(self) -> Iterable[Effect]:
+        return ()
+
+    def _on_message(self, sender: Address, message: Message) -> Iterable[Effect]:
+        return ()
+
+    def _on_wake(self) -> Iterable[Effect]:
+        return ()
+
+    def _on_result(self, result: Any) -> Iterable[Effect]:
+        return ()
