@@ -1,0 +1,28 @@
+"""The record of a finished market."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What a market did. Each field is one file of the result folder."""
+
+    summary: dict[str, Any]
+    """Costs, the proven bound, the trades and how the run was set up."""
+    schedules: pd.DataFrame
+    """One row per site and period: the baseline and the dispatched schedule."""
+    flexibility: pd.DataFrame
+    """One row per trade and requested period. Up is positive, down is negative."""
+    rounds: pd.DataFrame
+    """One row per signal after the baseline: λ, residuals, ρ, cost and bound."""
+    messages: list[dict[str, Any]]
+    """Every message, as its `time` in seconds since the start, `topic` and `payload`."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of {self.summary['scenario']!r}: {self.summary['sites']} sites, "
+            f"{len(self.summary['trades'])} trades, {self.summary['rounds']} rounds>"
+        )
