@@ -1,0 +1,73 @@
+"""Reading a broker's URL."""
+
+import re
+from dataclasses import dataclass, field
+from urllib.parse import unquote, urlsplit
+
+from flexmarket.errors import InputError
+
+DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+_FORMS = "auto, memory, mosquitto, amqtt, mqtt://HOST:PORT or mqtts://HOST:PORT"
+
+
+@dataclass(frozen=True)
+class Address:
+    """Where a broker listens and how to log in. Its text is the URL without the login."""
+
+    host: str
+    port: int
+    tls: bool = False
+    username: str | None = field(default=None, repr=False)
+    password: str | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def parse_address(url: str) -> Address:
+    """Read `mqtt[s]://[USER[:PASSWORD]@]HOST[:PORT]`.
+
+    Errors do not repeat a URL: in a malformed one, any part may be the password.
+    """
+    if re.fullmatch(r"[\w.-]*", url):
+        raise _refusal(f"{url!r} is not a known broker")
+    try:
+        parts = urlsplit(url.strip())
+    except ValueError:
+        raise _refusal("the URL cannot be read") from None
+    if parts.scheme not in DEFAULT_PORTS or "://" not in url:
+        raise _refusal("the URL must start with mqtt:// or mqtts://")
+    if parts.path not in ("", "/") or parts.query or parts.fragment:
+        raise _refusal(
+            "nothing may follow the host and port (in a login, write / ? # as %2F %3F %23)"
+        )
+    if not parts.hostname or not _is_host(parts.hostname):
+        raise _refusal("the URL has no valid host")
+    try:
+        port = DEFAULT_PORTS[parts.scheme] if parts.port is None else parts.port
+    except ValueError:
+        port = 0
+    if port == 0:
+        raise _refusal("the port must be a number from 1 to 65535")
+    if parts.password and not parts.username:
+        raise _refusal("a password needs a user name before it")
+    return Address(
+        host=parts.hostname,
+        port=port,
+        tls=parts.scheme == "mqtts",
+        username=unquote(parts.username) if parts.username else None,
+        password=unquote(parts.password) if parts.password else None,
+    )
+
+
+def _is_host(name: str) -> bool:
+    try:
+        return re.fullmatch(rb"[\w.:%-]+", name.encode("idna")) is not None
+    except UnicodeError:
+        return False
+
+
+def _refusal(cause: str) -> InputError:
+    return InputError(f"--broker: {cause}. Use {_FORMS}.")

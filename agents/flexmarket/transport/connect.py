@@ -1,0 +1,53 @@
+"""From a `--broker` value to an open link."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from flexmarket.errors import FlexmarketError
+from flexmarket.transport.address import parse_address
+from flexmarket.transport.brokers import find_mosquitto, private_amqtt, private_mosquitto
+from flexmarket.transport.link import Link
+from flexmarket.transport.memory import MemoryBus
+from flexmarket.transport.mqtt import mqtt_link
+
+PRIVATE_BROKERS = ("auto", "mosquitto", "amqtt")
+
+
+def check_broker(broker: str) -> None:
+    """Raise InputError if `open_link` would not understand the value. Starts nothing."""
+    if broker not in ("memory", *PRIVATE_BROKERS):
+        parse_address(broker)
+
+
+@contextmanager
+def open_link(broker: str, start_time: float) -> Iterator[Link]:
+    """Open a link, and start a private broker for it where the value asks for one.
+
+    `broker` is "auto", "mosquitto", "amqtt", "memory" or an mqtt:// or mqtts:// URL.
+    `start_time` sets the memory bus's clock; the other links follow the real one.
+    """
+    with ExitStack() as stack:
+        if broker == "memory":
+            yield stack.enter_context(closing(MemoryBus(start_time).attach()))
+        elif broker in PRIVATE_BROKERS:
+            url, description = _start_private(broker, stack)
+            yield stack.enter_context(mqtt_link(parse_address(url), description))
+        else:
+            yield stack.enter_context(mqtt_link(parse_address(broker)))
+
+
+def _start_private(choice: str, stack: ExitStack) -> tuple[str, str]:
+    """Start a broker that ends with `stack`, and return its URL and description."""
+    remark = ""
+    if choice == "auto" and find_mosquitto() is None:
+        remark = " (Mosquitto is not installed)"
+    elif choice != "amqtt":
+        try:
+            url = stack.enter_context(private_mosquitto())
+            return url, f"a private Mosquitto on {url.removeprefix('mqtt://')}"
+        except FlexmarketError as error:
+            if choice == "mosquitto":
+                raise
+            remark = f" ({error})"
+    url = stack.enter_context(private_amqtt())
+    return url, f"the embedded amqtt broker on {url.removeprefix('mqtt://')}{remark}"

@@ -1,0 +1,227 @@
+"""A paho client that stays connected and subscribed, and says clearly when it cannot."""
+
+import secrets
+import socket
+import ssl
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTv311
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from flexmarket.errors import FlexmarketError
+from flexmarket.transport.address import Address
+from flexmarket.transport.link import Delivery
+
+CONNECT_S = 8.0
+"""How long the first connection may take."""
+
+PATIENCE_S = 60.0
+"""How long the broker may stay away, or leave a request unanswered, before the run ends."""
+
+POLL_S = 0.1
+"""The longest single wait, so that Ctrl-C and a lost broker are noticed on every platform."""
+
+_QOS = 1
+_KEEPALIVE_S = 20
+_MAX_IN_FLIGHT = 100
+_MAX_UNACKNOWLEDGED = 30_000  # MQTT has 65,535 packet ids, and paho drops what finds none free
+_STOP_S = 1.0
+
+
+class Connection:
+    """One MQTT 3.1.1 session. `receive` and the `_on_` methods run on paho's network thread."""
+
+    def __init__(
+        self, address: Address, receive: Callable[[Delivery], None], patience_s: float = PATIENCE_S
+    ) -> None:
+        self._address = address
+        self._patience_s = patience_s
+        self._changed = threading.Condition()
+        self._closed = False
+        self._away_since: float | None = time.monotonic()
+        self._trouble: str | None = None
+        self._granted: dict[str, bool | None] = {}  # by filter; None until the broker answers
+        self._requests: dict[int | None, list[str]] = {}  # filters by packet id
+        self._published = 0
+        self._acknowledged = 0
+
+        self._client = client = _new_client(address)
+        client.on_connect = self._on_connect
+        client.on_connect_fail = self._on_connect_fail
+        client.on_disconnect = self._on_disconnect
+        client.on_subscribe = self._on_subscribe
+        client.on_publish = self._on_publish
+        client.on_message = lambda _client, _data, sent: receive(Delivery(sent.topic, sent.payload))
+
+    def open(self, timeout_s: float = CONNECT_S) -> None:
+        """Connect and log in, or raise FlexmarketError with the cause."""
+        self._client.connect_async(self._address.host, self._address.port, _KEEPALIVE_S)
+        self._client.loop_start()
+        self._wait(lambda: self._connected or self._trouble is not None, timeout_s)
+        if not self._connected:
+            cause = self._trouble or f"no MQTT answer within {timeout_s:g} s"
+            raise FlexmarketError(f"Cannot connect to the broker at {self._address}: {cause}.")
+
+    def subscribe(self, filters: Sequence[str]) -> None:
+        """Return once the broker has granted every filter."""
+        with self._changed:
+            new = [each for each in dict.fromkeys(filters) if not self._granted.get(each)]
+            self._granted.update(dict.fromkeys(new))
+            if self._connected:
+                self._request(new)
+        self._require(lambda: all(self._granted[each] is not None for each in new))
+        if refused := [each for each in new if not self._granted[each]]:
+            raise FlexmarketError(
+                f"The broker at {self._address} refused the subscription to {refused[0]!r}. "
+                "Check its access rules."
+            )
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        """Queue a message; wait first if the broker has fallen far behind."""
+        self.check()
+        if not self._has_room():
+            self._require(self._has_room)
+        self._client.publish(topic, payload, _QOS)
+        self._published += 1
+
+    def check(self) -> None:
+        """Raise FlexmarketError if the connection is closed or has been down for too long."""
+        if self._closed:
+            raise FlexmarketError(f"The link to the broker at {self._address} is closed.")
+        away_since = self._away_since
+        if away_since is not None and time.monotonic() - away_since >= self._patience_s:
+            raise FlexmarketError(
+                f"Lost the broker at {self._address} and could not reconnect within "
+                f"{self._patience_s:g} s: {self._trouble}."
+            )
+
+    def close(self, flush_s: float) -> None:
+        """Wait up to `flush_s` for outstanding acknowledgements, then disconnect."""
+        if self._closed:
+            return
+        self._closed = True
+        try:
+            self._wait(lambda: self._acknowledged >= self._published, flush_s)
+        finally:
+            self._client.disconnect()
+            # paho joins its thread without a limit, and a silent peer can hold that thread.
+            stopper = threading.Thread(target=self._stop_network, daemon=True)
+            stopper.start()
+            stopper.join(_STOP_S)
+
+    @property
+    def _connected(self) -> bool:
+        return self._away_since is None
+
+    def _has_room(self) -> bool:
+        return self._published - self._acknowledged < _MAX_UNACKNOWLEDGED
+
+    def _stop_network(self) -> None:
+        client = self._client
+        with suppress(AttributeError):  # paho forgets a thread that ends just before the join
+            client.loop_stop()
+        # Without these references back to us, the client frees its sockets as soon as we go.
+        client.on_connect = client.on_connect_fail = client.on_disconnect = None
+        client.on_subscribe = client.on_publish = client.on_message = None
+
+    def _wait(self, ready: Callable[[], bool], timeout_s: float) -> bool:
+        deadline = time.monotonic() + timeout_s
+        with self._changed:
+            while not ready() and time.monotonic() < deadline:
+                self._changed.wait(POLL_S)
+            return ready()
+
+    def _require(self, ready: Callable[[], bool]) -> None:
+        self.check()
+        if not self._wait(ready, self._patience_s):
+            self.check()
+            raise FlexmarketError(
+                f"The broker at {self._address} has not answered for {self._patience_s:g} s."
+            )
+
+    def _request(self, filters: list[str]) -> None:
+        if filters:
+            _, packet_id = self._client.subscribe([(each, _QOS) for each in filters])
+            self._requests[packet_id] = filters
+
+    def _note_trouble(self, cause: str) -> None:
+        with self._changed:
+            self._trouble = cause
+            if self._connected:
+                self._away_since = time.monotonic()
+            self._changed.notify_all()
+
+    def _on_connect(self, _client: Client, _data: Any, _flags: Any, *answer: Any) -> None:
+        reason: ReasonCode = answer[0]
+        if reason.is_failure:
+            self._note_trouble(f"it refused the login ({str(reason).lower()})")
+            return
+        with self._changed:
+            self._away_since = None
+            self._requests.clear()
+            self._request(list(self._granted))  # a clean session starts with no subscriptions
+            self._changed.notify_all()
+
+    def _on_connect_fail(self, *_: Any) -> None:
+        self._note_trouble(_explain(sys.exception()))  # paho calls this while handling the error
+
+    def _on_disconnect(self, *_: Any) -> None:
+        if self._connected:
+            self._note_trouble("the connection broke")
+        elif self._trouble is None:
+            other = "mqtt://" if self._address.tls else "mqtts://"
+            self._note_trouble(f"it hung up without an MQTT answer (does that port need {other}?)")
+
+    def _on_subscribe(
+        self, _client: Client, _data: Any, packet_id: int, reasons: list[ReasonCode], *_: Any
+    ) -> None:
+        with self._changed:
+            for each, reason in zip(self._requests.pop(packet_id, []), reasons, strict=False):
+                self._granted[each] = not reason.is_failure
+            self._changed.notify_all()
+
+    def _on_publish(self, *_: Any) -> None:
+        with self._changed:
+            self._acknowledged += 1
+            self._changed.notify_all()
+
+
+def _new_client(address: Address) -> Client:
+    client_id = f"flexmarket{secrets.token_hex(6)}"  # every broker takes 23 letters and digits
+    client = Client(CallbackAPIVersion.VERSION2, client_id, protocol=MQTTv311)
+    client.max_inflight_messages_set(_MAX_IN_FLIGHT)
+    client.reconnect_delay_set(0.1, 1)  # type: ignore[arg-type]
+    client.on_socket_open = _send_without_delay
+    if address.username is not None:
+        client.username_pw_set(address.username, address.password)
+    if address.tls:
+        client.tls_set_context(ssl.create_default_context())
+    return client
+
+
+def _send_without_delay(_client: Client, _data: Any, opened: Any) -> None:
+    """Turn off Nagle's algorithm, which holds a small message back for up to 40 ms."""
+    opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def _explain(error: BaseException | None) -> str:
+    match error:
+        case ssl.SSLCertVerificationError():
+            return (
+                f"its certificate is not trusted ({error.verify_message.rstrip('.')}); "
+                "for your own authority, set SSL_CERT_FILE to its certificate"
+            )
+        case ssl.SSLError() | ConnectionResetError():
+            return "the TLS handshake failed (does that port need mqtt://?)"
+        case socket.gaierror():
+            return "its host name was not found"
+        case ConnectionRefusedError():
+            return "nothing is listening there"
+        case _:
+            return str(error or "it cannot be reached")
