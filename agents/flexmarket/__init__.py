@@ -1,1 +1,56 @@
-"""A message-based multi-agent simulation of a local flexibility market."""
+"""A message-based multi-agent simulation of a local flexibility market.
+
+    import flexmarket
+
+    result = flexmarket.run(flexmarket.load("scenario.toml"))
+    print(result.story())
+
+The names below are imported on first use, so that the command and its workers start quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from flexmarket.errors import FlexmarketError, InputError
+
+__all__ = [
+    "FlexmarketError",
+    "InputError",
+    "Market",
+    "Progress",
+    "Result",
+    "Scenario",
+    "load",
+    "read_result",
+    "run",
+]
+
+_MODULES = {
+    "Market": "api",
+    "Progress": "simulation.model",
+    "Result": "report.result",
+    "Scenario": "scenario.scenario",
+    "load": "scenario.loader",
+    "read_result": "report.result",
+    "run": "api",
+}
+
+if TYPE_CHECKING:
+    from flexmarket.api import Market, run
+    from flexmarket.report.result import Result, read_result
+    from flexmarket.scenario.loader import load
+    from flexmarket.scenario.scenario import Scenario
+    from flexmarket.simulation.model import Progress
+
+    __version__: str
+else:  # hidden from type checkers, which would otherwise accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version(__name__)
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

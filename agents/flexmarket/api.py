@@ -1,0 +1,45 @@
+"""Running a market from Python."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from flexmarket.report.result import Result
+from flexmarket.scenario.loader import load
+from flexmarket.scenario.scenario import Scenario
+from flexmarket.simulation import model
+
+
+class Market(model.Market):
+    """The Mesa model of a market, to be stepped by hand.
+
+    with Market(load()) as market:
+        while market.running:
+            market.step()
+        result = market.result()
+    """
+
+    def result(self) -> Result:
+        """What the market did, with its story and figures."""
+        return Result.of(super().result())
+
+    def finish(self) -> Result:
+        """Take the remaining steps and return the result."""
+        while self.running:
+            self.step()
+        return self.result()
+
+
+def run(
+    scenario: Scenario | str | Path | None = None,
+    broker: str = "auto",
+    progress: Callable[[model.Progress], None] | None = None,
+) -> Result:
+    """Run a market to its end. Nothing is written until the result's `save` is called.
+
+    `scenario` is a loaded scenario or anything that `load` takes. `broker` is "auto", "memory",
+    "mqtt://HOST:PORT" or "mqtts://HOST:PORT". `progress` is called as the sites reply.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load(scenario)
+    with Market(scenario, broker, progress) as market:
+        return market.finish()

@@ -1,0 +1,62 @@
+"""The result as users get it: the record, with its story, figures and folder."""
+
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Self
+
+from matplotlib.figure import Figure
+
+from flexmarket.report import figures
+from flexmarket.report.page import render_page
+from flexmarket.report.story import tell
+from flexmarket.simulation import folder
+from flexmarket.simulation import result as record
+
+
+class Result(record.Result):
+    """A finished market.
+
+    `summary` is a dict; `schedules`, `flexibility` and `rounds` are DataFrames; `messages` is a
+    list of dicts.
+    """
+
+    @classmethod
+    def of(cls, plain: record.Result) -> Self:
+        """The same data, not copied, with the methods of this class."""
+        return cls(**{field.name: getattr(plain, field.name) for field in fields(plain)})
+
+    def story(self) -> str:
+        """What happened, in a few plain lines."""
+        return str(tell(self))
+
+    def plot_load(self) -> Figure:
+        """The portfolio's baseline against its final net load, with the requests marked."""
+        return figures.plot_load(self)
+
+    def plot_rounds(self) -> Figure:
+        """λ, the residual, the cost and its proven bound, by round."""
+        return figures.plot_rounds(self)
+
+    def save(self, directory: str | Path | None = None, *, overwrite: bool = False) -> Path:
+        """Write the result folder and return its path: by default a new one under `results/`.
+
+        `directory` must be new or empty; with `overwrite` it may hold an earlier result.
+        """
+        report = {folder.REPORT: render_page(self)}
+        if directory is not None:
+            folder.write_result(self, directory, report, overwrite)
+            return Path(directory)
+        fresh = folder.fresh_directory(self.summary["scenario"])
+        try:
+            folder.write_result(self, fresh, report)
+        except BaseException:
+            with suppress(OSError):
+                fresh.rmdir()
+            raise
+        return fresh
+
+
+def read_result(directory: str | Path) -> Result:
+    """Read a result folder."""
+    return Result.of(folder.read_result(directory))

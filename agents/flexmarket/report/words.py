@@ -1,0 +1,67 @@
+"""Amounts and times as a person reads them."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+_MOST_WINDOWS = 3
+
+
+def count(number: int, noun: str) -> str:
+    """The noun in the right number: "1 home", "1,200 homes"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def amount(energy_kwh: float) -> str:
+    """To the Wh, without trailing zeros: "50", "379.289"."""
+    return f"{round(energy_kwh, 3) + 0.0:,.3f}".rstrip("0").rstrip(".")
+
+
+def kwh(energy_kwh: float) -> str:
+    return f"{amount(energy_kwh)} kWh"
+
+
+def money(value_eur: float) -> str:
+    """Cents, and two more digits below one euro, where flexibility is often priced."""
+    rounded = round(value_eur, 4) + 0.0
+    return f"{rounded:,.{4 if 0 < abs(rounded) < 1 else 2}f}"
+
+
+def eur(value_eur: float) -> str:
+    return f"EUR {money(value_eur)}"
+
+
+def percent_at_most(share: float) -> str:
+    """Rounded up, so that a proven limit stays true."""
+    return f"{math.ceil(round(share * 10_000, 6)) / 100:g} %"
+
+
+def day(stamp: pd.Timestamp) -> str:
+    return f"{stamp.day} {stamp:%B %Y}"
+
+
+def windows(starts: "pd.Series[pd.Timestamp]", period_hours: float, dated: bool) -> str:
+    """The periods that begin at `starts`, joined up: "from 19:00 to 22:00"."""
+    period = pd.Timedelta(hours=period_hours)
+    stamps = pd.DatetimeIndex(starts).sort_values()
+    breaks = np.flatnonzero(stamps[1:] - stamps[:-1] != period) + 1
+    spans = [
+        _span(stamps[run[0]], stamps[run[-1]] + period, dated)
+        for run in np.split(np.arange(len(stamps)), breaks)
+    ]
+    if len(spans) > _MOST_WINDOWS:
+        whole = _span(stamps[0], stamps[-1] + period, dated)
+        return f"in {count(len(stamps), 'period')} {whole}"
+    return " and ".join(spans)
+
+
+def _span(start: pd.Timestamp, end: pd.Timestamp, dated: bool) -> str:
+    last_moment = end - pd.Timedelta(seconds=1)
+    since = f"{start:%H:%M}"
+    until = f"{end:%H:%M}" if end.date() == last_moment.date() else "24:00"
+    if start.utcoffset() != end.utcoffset():  # the clocks change, so the hours alone mislead
+        since, until = f"{since} {start:%Z}", f"{until} {end:%Z}"
+    if start.date() != last_moment.date():
+        since = f"{since} on {day(start)}"
+    return f"from {since} to {until}" + (f" on {day(last_moment)}" if dated else "")
