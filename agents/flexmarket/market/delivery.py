@@ -8,7 +8,6 @@ from flexmarket.base import Array
 from flexmarket.market.trade import Trade
 
 
-
 def realised_kwh(trades: Sequence[Trade], flex_kwh: Mapping[str, Array]) -> list[Array]:
     """For each trade, its sites' change of load in the ordered periods, less what counts for
     earlier trades. `flex_kwh` is each site's baseline minus its net load.

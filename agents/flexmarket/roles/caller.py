@@ -9,14 +9,14 @@ import mesa
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.topics import Address
 from flexmarket.roles.outbox import Outbox, Poll
-from flexmarket.roles.role import Effects, Role, Wake, Work
+from flexmarket.roles.role import Effects, Role, Send, Wake, Work
 from flexmarket.roles.timing import Timing
 
 T = TypeVar("T")
 
-#: A script pauses by yielding a condition on the time, or work whose result it is then given.
+#: A script yields a condition to wait for, work whose result it is then given, or a message.
 Condition: TypeAlias = Callable[[float], bool]
-Script: TypeAlias = Generator[Condition | Work, Any, T]
+Script: TypeAlias = Generator[Condition | Work | Send, Any, T]
 
 #: Deadlines and repeats are looked at this many times per `resend_s`.
 _TICKS = 4
@@ -29,6 +29,9 @@ class Caller(Role):
         super().__init__(model, address)
         self.timing = timing
         self.outbox = Outbox(timing)
+        self.started_at = 0.0
+        #: The questions that were put last.
+        self.poll = self.outbox.ask({})
         self._steps: Script[None] | None = None
         self._pause: Condition | Work | None = None
 
@@ -37,12 +40,16 @@ class Caller(Role):
         """The time of the event that is being handled."""
         return self._now
 
+    def ask(self, questions: dict[Address, Message]) -> Poll:
+        """Put questions, without waiting."""
+        self.poll = self.outbox.ask(questions)
+        return self.poll
+
     def gather(
         self, questions: dict[Address, Message], deadline_s: float = math.inf
     ) -> Script[dict[Address, Message]]:
         """Ask, and wait until everyone has answered or been given up, or until the deadline."""
-        poll = self.outbox.ask(questions)
-        self._on_poll(poll)
+        poll = self.ask(questions)
         deadline = self.now + deadline_s
         yield lambda now: not poll.unsent and (not poll.waiting or now >= deadline)
         return {address: poll.answers[address] for address in questions if address in poll.answers}
@@ -50,14 +57,16 @@ class Caller(Role):
     def _script(self) -> Script[None]:
         raise NotImplementedError
 
-    def _on_poll(self, poll: Poll) -> None:
-        """A new set of questions is going out."""
-
-    def _on_heard(self, sender: Address, message: Message, is_answer: bool) -> Effects:
-        """A message has been taken; `is_answer` if it is the first answer to a question."""
+    def _on_heard(
+        self,
+        sender: Address,
+        message: Message,
+    ) -> Effects:
+        """A message has been taken."""
         yield from ()
 
     def _on_start(self) -> Effects:
+        self.started_at = self.now
         self._steps = self._script()
         yield from self._on_wake()
 
@@ -67,7 +76,8 @@ class Caller(Role):
             yield Wake(self.timing.resend_s / _TICKS)
 
     def _on_message(self, sender: Address, message: Message) -> Effects:
-        yield from self._on_heard(sender, message, self.outbox.hear(sender, message, self.now))
+        self.outbox.hear(sender, message, self.now)
+        yield from self._on_heard(sender, message)
         yield from self._advance()
 
     def _on_result(self, result: Any) -> Effects:
@@ -80,10 +90,11 @@ class Caller(Role):
             if isinstance(self._pause, Work) or (self._pause and not self._pause(self.now)):
                 return
             try:
-                self._pause = self._steps.send(result)
+                step = self._steps.send(result)
             except StopIteration:
                 self._steps, self.finished = None, True
                 return
             result = None
-            if isinstance(self._pause, Work):
-                yield self._pause
+            self._pause = None if isinstance(step, Send) else step
+            if isinstance(step, Send | Work):
+                yield step

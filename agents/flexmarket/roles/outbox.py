@@ -77,8 +77,8 @@ class Outbox:
             if is_obsolete(question.message):
                 self._close(question)
 
-    def hear(self, sender: Address, message: Message, now: float) -> bool:
-        """Note a sign of life, and say whether it is the first answer to an open question."""
+    def hear(self, sender: Address, message: Message, now: float) -> None:
+        """Note a sign of life, and close the question that it answers."""
         peer = self._peers.setdefault(sender, _Peer())
         peer.has_spoken, peer.ignored = True, 0
         self.lost.discard(sender)
@@ -88,8 +88,7 @@ class Outbox:
                 self._close(question)
                 self._credit = min(self._credit + 1, self._timing.window)
                 self._active_at = now
-                return True
-        return False
+                return
 
     def due(self, now: float) -> Iterator[Send]:
         """What the window allows of the unsent questions and, after a silence, the repeats."""

@@ -1,7 +1,7 @@
 """What a role is: a Mesa agent that turns events into effects and does no I/O itself."""
 
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -38,8 +38,6 @@ class Work:
 
 Effect: TypeAlias = Send | Wake | Work
 Effects: TypeAlias = Iterator[Effect]
-#: A piece of a role that pauses at each `Work` and is given its result.
-Job: TypeAlias = Generator[Effect, Any, None]
 
 
 class Role(mesa.Agent):  # type: ignore[misc]

@@ -1,0 +1,142 @@
+"""The aggregator's side of one conversation with all its sites."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from flexmarket.coordination.book import Plan, PlanBook
+from flexmarket.coordination.rounds import Round
+from flexmarket.errors import FlexmarketError
+from flexmarket.protocol import site_messages as wire
+from flexmarket.protocol.envelope import Horizon, Message
+from flexmarket.protocol.topics import Address
+from flexmarket.roles.caller import Caller, Condition, Script
+from flexmarket.roles.outbox import Poll
+from flexmarket.roles.signals import signal_of
+
+
+def _address(site: str) -> Address:
+    return Address("hems", site)
+
+
+def _plan(message: wire.Plan) -> Plan:
+    return Plan(message.plan, np.array(message.net_kwh), message.cost_eur)
+
+
+class Fleet:
+    """Calls for baselines, runs rounds, dispatches and meters."""
+
+    def __init__(self, caller: Caller, conversation: int) -> None:
+        self._caller = caller
+        self._conversation = conversation
+        self.book = PlanBook({})
+        #: For each site, the rounds that have been sent to it since its last reply.
+        self._behind: dict[Address, list[int]] = {}
+        self._revision = 0
+        self._acknowledged: dict[str, Plan] = {}
+        self._refused: set[str] = set()
+        #: The sites that were set aside at some point.
+        self.ever_lost: set[str] = set()
+
+    @property
+    def elapsed_s(self) -> float:
+        return self._caller.now - self._caller.started_at
+
+    def call(self, sites: Sequence[str], horizon: Horizon) -> Script[None]:
+        """Open the book with every site's own optimum. A site that is silent takes no part."""
+        call = wire.Call(conversation=self._conversation, horizon=horizon)
+        replies = yield from self._caller.gather({_address(site): call for site in sites})
+        baselines = {to.name: _plan(m) for to, m in replies.items() if isinstance(m, wire.Plan)}
+        if not baselines:
+            raise FlexmarketError(f"none of the {len(sites)} sites answered the aggregator's call")
+        self.book = PlanBook(baselines)
+        self.ever_lost.update(site for site in sites if site not in baselines)
+
+    def hear(self, sender: Address, message: Message) -> None:
+        """Keep a plan under the round that it names, however late it is."""
+        if message.conversation != self._conversation or sender.name not in self.book.baselines:
+            return
+        if isinstance(message, wire.Plan) and message.round:
+            self.book.add(sender.name, message.round, _plan(message), message.bound_eur)
+            behind = self._behind.get(sender, [])
+            behind[:] = [number for number in behind if number > message.round]
+
+    def take_roll(self) -> None:
+        """Set aside the sites that are lost, and take back those that have returned."""
+        for site in self.book.baselines:
+            if _address(site) in self._caller.outbox.lost or site in self._refused:
+                self.book.set_aside(site)
+                self.ever_lost.add(site)
+            else:
+                self.book.restore(site)
+
+    def run_round(self, round: Round) -> Script[None]:
+        """Send the signals, and go ahead on a quorum or the deadline."""
+        signals: dict[Address, Message] = {
+            _address(site): signal_of(ask, self._conversation, round.number)
+            for site, ask in round.asks.items()
+        }
+        for address in signals:
+            self._caller.outbox.withdraw(address, _is_overtaken)
+            self._behind.setdefault(address, []).append(round.number)
+        yield self._may_go_ahead(self._caller.ask(signals))
+        self.take_roll()
+
+    def _may_go_ahead(self, poll: Poll) -> Condition:
+        timing, started_at = self._caller.timing, self._caller.now
+        quorum = math.ceil(timing.quorum * len(poll.waiting))
+        grace_ends_at = math.inf
+
+        def condition(now: float) -> bool:
+            nonlocal grace_ends_at
+            if len(poll.answers) >= quorum and grace_ends_at == math.inf:
+                grace_ends_at = now + max(timing.grace_s, (now - started_at) / 2)
+            is_late = now >= min(grace_ends_at, poll.last_sent_at + timing.round_deadline_s)
+            if poll.unsent or (poll.waiting and not is_late):
+                return False
+            return all(len(self._behind[site]) <= timing.max_staleness for site in poll.waiting)
+
+        return condition
+
+    def dispatch(self, plans: Mapping[str, Plan]) -> Script[dict[str, Plan]]:
+        """Send each site its plan, unless it has it. Return what the sites are known to follow:
+        the plan that each acknowledged, else its baseline.
+        """
+        self._revision += 1
+        changed = {
+            site: plan for site, plan in plans.items() if self._acknowledged.get(site) is not plan
+        }
+        for site in changed:
+            self._caller.outbox.withdraw(_address(site), _is_steering)
+            self._acknowledged.pop(site, None)
+        acks = yield from self._caller.gather(
+            {
+                _address(site): wire.Dispatch(
+                    conversation=self._conversation, revision=self._revision, plan=plan.id
+                )
+                for site, plan in changed.items()
+            }
+        )
+        for sender, ack in acks.items():
+            if isinstance(ack, wire.Ack) and ack.accepted:
+                self._acknowledged[sender.name] = changed[sender.name]
+            else:
+                self._refused.add(sender.name)
+        self.take_roll()
+        return self.book.baselines | self._acknowledged
+
+    def meter(self, periods: int) -> Script[dict[str, wire.Reading]]:
+        """The readings of the sites that give one."""
+        meter = wire.Meter(conversation=self._conversation, periods=periods)
+        sites = [_address(site) for site in self.book.baselines]
+        replies = yield from self._caller.gather(dict.fromkeys(sites, meter))
+        return {to.name: m for to, m in replies.items() if isinstance(m, wire.Reading)}
+
+
+def _is_overtaken(question: Message) -> bool:
+    return isinstance(question, wire.Signal) and not question.is_probe
+
+
+def _is_steering(question: Message) -> bool:
+    return isinstance(question, wire.Signal | wire.Dispatch)

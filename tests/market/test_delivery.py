@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from flexmarket.market.delivery import realised_kwh
+from flexmarket.market.trade import Trade, within
+
+
+def trade(sites, ordered_kwh):
+    kwh = np.array([float(ordered_kwh)])
+    return Trade("b", "dso", frozenset(sites), False, 0 * kwh, kwh, kwh, kwh)
+
+
+def delivered(trades, flex):
+    realised = realised_kwh(trades, {site: np.array([kwh]) for site, kwh in flex.items()})
+    return [within(kwh, t.ordered_kwh)[0] for t, kwh in zip(trades, realised, strict=True)]
+
+
+def test_a_shared_kwh_counts_for_the_earlier_buyer_only():
+    assert delivered([trade("ab", 4), trade("bc", 4)], {"a": 0, "b": 5, "c": 0}) == [4, 1]
+
+
+def test_the_earlier_buyer_is_served_from_elsewhere_where_that_helps():
+    assert delivered([trade("ab", 4), trade("bc", 4)], {"a": 4, "b": 4, "c": 0}) == [4, 4]
+
+
+def test_down_regulation_is_negative():
+    assert delivered([trade("a", -4), trade("a", -4)], {"a": -5}) == [-4, -1]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_total_is_the_best_assignment_of_each_kwh_to_one_buyer(seed):
+    rng = np.random.default_rng(seed)
+    sites = "abcde"
+    member = rng.random((3, 5)) < 0.5
+    orders, supply = rng.uniform(1, 6, 3), rng.uniform(0, 3, 5)
+    trades = [trade(np.array([*sites])[row], kwh) for row, kwh in zip(member, orders, strict=True)]
+    best = linprog(
+        -np.ones(15),
+        A_ub=np.vstack([np.kron(np.eye(3), np.ones(5)), np.kron(np.ones(3), np.eye(5))]),
+        b_ub=[*orders, *supply],
+        bounds=[(0, None if allowed else 0) for allowed in member.ravel()],
+    )
+    assert sum(delivered(trades, dict(zip(sites, supply, strict=True)))) == pytest.approx(-best.fun)
