@@ -1,0 +1,121 @@
+"""CBC through PuLP. All that differs between PuLP 3 and PuLP 4 is in this module."""
+
+import tempfile
+import time
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pulp
+
+from flexmarket.base import Array
+from flexmarket.errors import FlexmarketError
+from flexmarket.site.program import Matrix, Solution
+
+_PULP_3 = hasattr(pulp, "PULP_CBC_CMD")
+_INCREMENT = 1e-7
+"""CBC drops a branch that cannot improve on its best point by this much."""
+_ROUNDING = 5e-8
+"""The relative error of a value in CBC's solution file, which has eight digits."""
+_ALWAYS = [f"increment {_INCREMENT}", "integerTolerance 1e-8"]
+_SMALL = ["preprocess off", "heuristicsOnOff off", "cuts off"]
+
+
+def run(
+    matrix: Matrix, time_limit_s: float, gap: float, node_limit: int | None, small: bool
+) -> Solution:
+    problem, variables, constraints = _translate(matrix)
+    is_mip = bool(matrix.integer.any())
+    command = pulp.COIN_CMD(
+        path=_executable(),
+        mip=is_mip,
+        msg=False,
+        timeLimit=time_limit_s,
+        gapAbs=gap,
+        gapRel=0,
+        maxNodes=node_limit,
+        options=_ALWAYS + (_SMALL if small else []),
+    )
+    started = time.perf_counter()
+    status = _solve(problem, command)
+    # Cut short in its first LP or in preprocessing, CBC may claim infeasibility or an optimum.
+    in_time = time.perf_counter() - started < time_limit_s
+    if status == "infeasible":
+        return Solution("infeasible" if in_time else "stopped")
+    values = np.array([variable.varValue or 0.0 for variable in variables])
+    objective = float(matrix.cost @ values) + matrix.offset
+    if status == "stopped" or not in_time:
+        found = _is_feasible(matrix, values)
+        return Solution("stopped", values, objective) if found else Solution("stopped")
+    bound = objective - _ROUNDING * float(np.abs(matrix.cost * values).sum())
+    if is_mip:
+        return Solution("optimal", values, objective, bound - gap - _INCREMENT)
+    return Solution("optimal", values, objective, bound, _duals(problem, constraints))
+
+
+@cache
+def _executable() -> str:
+    """PuLP 3 ships CBC; PuLP 4 finds that of the `cbc` extra, or one on the PATH."""
+    return str(pulp.PULP_CBC_CMD.pulp_cbc_path if _PULP_3 else pulp.COIN_CMD().path)
+
+
+def _translate(matrix: Matrix) -> tuple[Any, list[Any], list[str]]:
+    """The PuLP problem, its variables, and the names of its constraints."""
+    problem = pulp.LpProblem("program", pulp.LpMinimize)
+    kinds = np.where(matrix.integer, pulp.LpInteger, pulp.LpContinuous).tolist()
+    bounds = zip(_finite(matrix.lower), _finite(matrix.upper), kinds, strict=True)
+    variables = [problem.add_variable(f"x{i:07}", *bound) for i, bound in enumerate(bounds)]
+    expression = pulp.LpAffineExpression if _PULP_3 else pulp.LpAffineExpression.from_list
+    problem.setObjective(expression(list(zip(variables, matrix.cost.tolist(), strict=True))))
+
+    used = [variables[column] for column in matrix.columns.tolist()]
+    terms = list(zip(used, matrix.coefficients.tolist(), strict=True))
+    starts = matrix.starts.tolist()
+    names = [f"r{row}" for row in range(len(matrix.row_lower))]
+    sides = zip(_finite(matrix.row_lower), _finite(matrix.row_upper), strict=True)
+    for row, (low, high) in enumerate(sides):
+        left = expression(terms[starts[row] : starts[row + 1]])
+        constraint = left <= high if low is None else left >= low if high is None else left == low
+        problem.addConstraint(constraint, names[row])
+    return problem, variables, names
+
+
+def _finite(bounds: Array) -> list[float | None]:
+    return [None if abs(bound) == np.inf else bound for bound in bounds.tolist()]
+
+
+def _solve(problem: Any, command: Any) -> str:
+    """Run CBC in a folder of its own, and say how it ended."""
+    with tempfile.TemporaryDirectory(prefix="flexmarket-cbc-") as folder:
+        command.tmpDir = folder
+        try:
+            outcome = problem.solve(command)
+        except (pulp.PulpSolverError, OSError) as error:
+            raise FlexmarketError(f"CBC failed ({error}); try --solver highs") from error
+    if _PULP_3:
+        # It calls any point optimal, even after a time limit; only sol_status tells them apart.
+        stopped = outcome == pulp.LpStatusOptimal and problem.sol_status != pulp.LpSolutionOptimal
+        name = "Stopped" if stopped else pulp.LpStatus[outcome]
+    else:
+        name = outcome.status.name
+    if name == "Unbounded":
+        raise FlexmarketError("CBC failed: Unbounded")
+    endings = {"Optimal": "optimal", "GapLimit": "optimal", "Infeasible": "infeasible"}
+    return endings.get(name, "stopped")
+
+
+def _is_feasible(matrix: Matrix, values: Array) -> bool:
+    """A stopped CBC writes its last point, which may be fractional or break constraints."""
+    running = np.append(0, np.cumsum(matrix.coefficients * values[matrix.columns]))
+    rows = np.diff(running[matrix.starts])
+    errors = (
+        np.abs(values - values.round())[matrix.integer],
+        np.abs(values - values.clip(matrix.lower, matrix.upper)),
+        np.abs(rows - rows.clip(matrix.row_lower, matrix.row_upper)) / (1 + np.abs(rows)),
+    )
+    return bool(np.concatenate(errors).max() < 1e-5)
+
+
+def _duals(problem: Any, names: list[str]) -> Array:
+    by_name = {constraint.name: constraint.pi for constraint in problem.constraints()}
+    return np.array([by_name[name] or 0.0 for name in names])

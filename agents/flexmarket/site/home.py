@@ -1,0 +1,41 @@
+"""A site: one home behind one grid connection."""
+
+from dataclasses import dataclass
+
+from flexmarket.base import Array
+from flexmarket.site.battery import Battery, BatteryState
+
+
+@dataclass(frozen=True)
+class Site:
+    """All that a HEMS knows of its home. Each array has one value per period."""
+
+    name: str
+    period_hours: float
+    load_kwh: Array
+    pv_kwh: Array
+    """The PV energy available."""
+    buy_eur_kwh: Array
+    sell_eur_kwh: Array
+    battery: Battery | None = None
+    import_kw: float = 25.0
+    export_kw: float = 25.0
+    curtailment_eur_kwh: float = 0.0
+    battery_start: BatteryState | None = None
+    """The battery's state before the first period; None for that of its settings."""
+    final_soc_kwh: float | None = None
+    """The least state of charge after the last period; None for that at the start."""
+
+    @property
+    def periods(self) -> int:
+        return len(self.load_kwh)
+
+    @property
+    def import_kwh(self) -> float:
+        """The most that can be bought in one period."""
+        return self.import_kw * self.period_hours
+
+    @property
+    def export_kwh(self) -> float:
+        """The most that can be sold in one period."""
+        return self.export_kw * self.period_hours

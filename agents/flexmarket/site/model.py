@@ -1,0 +1,92 @@
+"""One site in a program: its devices behind its grid connection."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.site.device import Detail, DeviceModel
+from flexmarket.site.equipment import devices_of
+from flexmarket.site.home import Site
+from flexmarket.site.program import Expression, Mask, Program, Solution
+
+
+@dataclass(frozen=True)
+class SiteModel:
+    """A site's net load and cost in each period, and the way back from a solution."""
+
+    net_kwh: Expression
+    cost_eur: Expression
+    min_net_kwh: Array
+    max_net_kwh: Array
+    devices: list[DeviceModel]
+
+    def setpoints(self, solution: Solution) -> dict[str, Array]:
+        return {
+            name: values
+            for device in self.devices
+            for name, values in device.setpoints(solution).items()
+        }
+
+    def wastes(self, solution: Solution) -> Mask:
+        """The periods in which the solution loses energy that the physics would not."""
+        periods = np.zeros(len(self.net_kwh), dtype=bool)
+        for device in self.devices:
+            if device.wastes is not None:
+                periods |= device.wastes(solution)
+        return periods
+
+
+def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
+    """Add a site's variables and constraints. The caller puts its cost in the objective."""
+    devices = [device.add_to(program, detail) for device in devices_of(site)]
+    min_net_kwh = sum((device.min_net_kwh for device in devices), site.load_kwh)
+    max_net_kwh = sum((device.max_net_kwh for device in devices), site.load_kwh)
+    most_bought_kwh = max_net_kwh.clip(0, site.import_kwh)
+    most_sold_kwh = (-min_net_kwh).clip(0, site.export_kwh)
+    bought = program.variables(site.periods, upper=most_bought_kwh)
+    sold = program.variables(site.periods, upper=most_sold_kwh)
+
+    _balance(program, site, devices, bought - sold)
+    _buy_or_sell(program, site, (bought, most_bought_kwh), (sold, most_sold_kwh))
+    _flow_covers(program, site, devices, bought, sold)
+    bill_eur = bought * site.buy_eur_kwh - sold * site.sell_eur_kwh
+    cost_eur = sum((device.cost_eur for device in devices), bill_eur)
+    return SiteModel(bought - sold, cost_eur, -most_sold_kwh, most_bought_kwh, devices)
+
+
+def _balance(program: Program, site: Site, devices: list[DeviceModel], net: Expression) -> None:
+    """Bought − sold = load + what the devices take."""
+    program.equal(net, sum((device.net_kwh for device in devices), Expression.of(site.load_kwh)))
+
+
+def _buy_or_sell(
+    program: Program,
+    site: Site,
+    buying: tuple[Expression, Array],
+    selling: tuple[Expression, Array],
+) -> None:
+    """Never both in one period. That takes a binary only where selling pays more than buying."""
+    (bought, most_bought_kwh), (sold, most_sold_kwh) = buying, selling
+    tempting = site.sell_eur_kwh > site.buy_eur_kwh
+    buys = program.binaries(int(tempting.sum()))
+    program.at_most(bought[tempting], buys * most_bought_kwh[tempting])
+    program.at_most(sold[tempting], (1.0 - buys) * most_sold_kwh[tempting])
+
+
+def _flow_covers(
+    program: Program, site: Site, devices: list[DeviceModel], bought: Expression, sold: Expression
+) -> None:
+    """Cuts: what a switched-on device moves beyond the home's own need crosses the meter.
+
+    They remove no schedule. They keep the LP relaxation from serving a small load with a
+    fraction of a switch at the efficiency of full power, which saves most of the branching.
+    """
+    for device in devices:
+        others = [other for other in devices if other is not device]
+        rest = sum((other.net_kwh for other in others), Expression.of(site.load_kwh))
+        least_kwh = sum((other.min_net_kwh for other in others), site.load_kwh)
+        for switch in device.taking:
+            program.at_most(switch.energy_kwh + switch.on * least_kwh, bought)
+        for switch in device.giving:
+            program.at_most(switch.energy_kwh - switch.on * least_kwh, sold + rest - least_kwh)

@@ -1,0 +1,205 @@
+"""A site's best schedule under an incentive.
+
+Most of the model's binaries seldom bind. So the planner solves a lean relaxation, replays the
+answer through the physics, and adds detail only if the two disagree.
+"""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.site.device import TOLERANCE_KWH, Detail, PhysicsError
+from flexmarket.site.home import Site
+from flexmarket.site.incentive import Incentive
+from flexmarket.site.model import SiteModel, add_site
+from flexmarket.site.program import Program, Solution
+from flexmarket.site.replay import replay
+from flexmarket.site.response import add_incentive
+from flexmarket.site.schedule import Schedule
+from flexmarket.site.solver import SolverSettings, solve
+
+_AGREE_KWH = 1e-6
+_AGREE_EUR = 1e-6
+_BREACH_FACTOR = 1e3
+"""A kWh past a limit that cannot be met costs this many times the highest price in sight."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A site's reply to an incentive."""
+
+    schedule: Schedule
+    optimal: bool
+    """Proven within the incentive's tolerance; never so after a time limit."""
+    bound_eur: float | None
+    """A proven lower bound on cost + Σ λ·net; only if optimal, and for prices alone."""
+    solver_seconds: float
+
+
+def plan(site: Site, incentive: Incentive | None, solver: SolverSettings) -> Answer:
+    """The best schedule under `incentive`, or the baseline for None.
+
+    Raises InputError if no schedule keeps the site within its own limits.
+    """
+    incentive = incentive or Incentive.none(site.periods)
+    search = _Search(solver, deadline=time.perf_counter() + solver.time_limit_s)
+    answer = search.run(site, incentive, elastic=False)
+    if answer is None and incentive.limits_net:
+        answer = search.run(site, incentive, elastic=True)
+    if answer is None:
+        raise InputError(f"site {site.name!r} {_why_infeasible(site, search)}")
+    return answer
+
+
+@dataclass
+class _Search:
+    """The solves for one answer, which share one time limit."""
+
+    solver: SolverSettings
+    deadline: float
+    solver_seconds: float = 0.0
+
+    def run(self, site: Site, incentive: Incentive, elastic: bool) -> Answer | None:
+        """Add detail until the physics agrees with the solver. None if there is no schedule."""
+        detail = _first_detail(site, incentive)
+        while True:
+            model, solution = self._solve(site, incentive, detail, elastic)
+            if solution.status == "infeasible":
+                return None
+            schedule = _replayed(site, {} if solution.values is None else model.setpoints(solution))
+            if solution.status == "stopped":
+                return Answer(schedule or self._idle(site), False, None, self.solver_seconds)
+            finer = _finer(detail, model, solution)
+            if schedule is not None and (finer is None or _agrees(schedule, model, solution)):
+                schedule = _use_free_pv(site, incentive, schedule)
+                bound_eur = _bound_eur(incentive, schedule, solution)
+                return Answer(schedule, True, bound_eur, self.solver_seconds)
+            if finer is None:
+                raise FlexmarketError(
+                    f"site {site.name!r}: the answer of {self.solver.name} breaks the physics; "
+                    "try the other solver"
+                )
+            detail = finer
+
+    def _solve(
+        self, site: Site, incentive: Incentive, detail: Detail, elastic: bool
+    ) -> tuple[SiteModel, Solution]:
+        program = Program()
+        model = add_site(program, site, detail)
+        program.minimise(model.cost_eur)
+        breach_eur_kwh = _breach_eur_kwh(site, incentive) if elastic else None
+        add_incentive(program, model, incentive, breach_eur_kwh)
+        left_s = self.deadline - time.perf_counter()
+        if left_s <= 0:
+            return model, Solution("stopped")
+        settings = self.solver.model_copy(update={"time_limit_s": left_s})
+        solution = solve(program, settings, gap=incentive.tolerance_eur, small=True)
+        self.solver_seconds += solution.seconds
+        return model, solution
+
+    def _idle(self, site: Site) -> Schedule:
+        """What is left when time runs out with nothing that replays: a resting battery."""
+        schedule = _replayed(site, {})
+        if schedule is None:
+            raise FlexmarketError(
+                f"site {site.name!r}: no schedule found in {self.solver.time_limit_s:g} s; "
+                "raise solver.time_limit_s"
+            )
+        return schedule
+
+
+def _prices_eur_kwh(site: Site, incentive: Incentive) -> Array:
+    """The prices that an idle site sees at the margin, with and without the proximal term."""
+    pull_eur_kwh = incentive.weight_eur_kwh2 * (site.load_kwh - site.pv_kwh - incentive.centre_kwh)
+    prices = np.array([site.buy_eur_kwh, site.sell_eur_kwh]) + incentive.lambda_eur_kwh
+    return np.concatenate([prices, prices + pull_eur_kwh])
+
+
+def _breach_eur_kwh(site: Site, incentive: Incentive) -> float:
+    return _BREACH_FACTOR * max(1.0, float(np.abs(_prices_eur_kwh(site, incentive)).max()))
+
+
+def _first_detail(site: Site, incentive: Incentive) -> Detail:
+    """A guess at the detail needed. A wrong guess costs time, never accuracy."""
+    exact = np.zeros(site.periods, dtype=bool)
+    if incentive.limits_net:
+        return Detail(exact)
+    return Detail(exact, float(np.ptp(_prices_eur_kwh(site, incentive))))
+
+
+def _finer(detail: Detail, model: SiteModel, solution: Solution) -> Detail | None:
+    """The detail to try next if the physics disagrees; None if the program is exact already."""
+    wasteful = model.wastes(solution)
+    if (wasteful & ~detail.exact).any():
+        return replace(detail, exact=detail.exact | wasteful)
+    if detail.spread_eur_kwh < np.inf:
+        return Detail(detail.exact)
+    return None if detail.exact.all() else Detail(np.ones_like(detail.exact))
+
+
+def _replayed(site: Site, setpoints: dict[str, Array]) -> Schedule | None:
+    """The schedule, if it can be carried out. A device without setpoints is left alone."""
+    idle = {
+        "charge_kwh": np.zeros(site.periods),
+        "discharge_kwh": np.zeros(site.periods),
+        "pv_kwh": np.minimum(site.pv_kwh, site.load_kwh + site.export_kwh),
+    }
+    try:
+        return replay(site, **(idle | setpoints))
+    except PhysicsError:
+        return None
+
+
+def _agrees(schedule: Schedule, model: SiteModel, solution: Solution) -> bool:
+    """Whether the physics gives the solver's net load at no more than the solver's cost."""
+    return bool(
+        np.abs(schedule.net_kwh - solution.value(model.net_kwh)).max() <= _AGREE_KWH
+        and schedule.cost_eur <= solution.value(model.cost_eur).sum() + _AGREE_EUR
+    )
+
+
+def _use_free_pv(site: Site, incentive: Incentive, schedule: Schedule) -> Schedule:
+    """Take back the curtailment that gains nothing, as at a price of zero."""
+    worth_eur_kwh = incentive.lambda_eur_kwh + site.curtailment_eur_kwh
+    net_kwh = schedule.net_kwh
+    floor_kwh = np.where(site.sell_eur_kwh + worth_eur_kwh >= 0, -site.export_kwh, 0.0)
+    floor_kwh = np.maximum(floor_kwh, incentive.min_net_kwh)
+    pays_to_buy = (net_kwh > 0) & (site.buy_eur_kwh + worth_eur_kwh < 0)
+    held = pays_to_buy | (incentive.weight_eur_kwh2 > 0)
+    extra_kwh = np.where(held, 0.0, np.maximum(net_kwh - floor_kwh, 0))
+    pv_kwh = np.minimum(schedule.pv_kwh + extra_kwh, site.pv_kwh)
+    if np.array_equal(pv_kwh, schedule.pv_kwh):
+        return schedule
+    return replay(site, schedule.charge_kwh, schedule.discharge_kwh, pv_kwh)
+
+
+def _bound_eur(incentive: Incentive, schedule: Schedule, solution: Solution) -> float | None:
+    if solution.bound is None or not incentive.is_price_only:
+        return None
+    reached_eur = schedule.cost_eur + float(incentive.lambda_eur_kwh @ schedule.net_kwh)
+    return min(solution.bound, reached_eur)
+
+
+def _why_infeasible(site: Site, search: _Search) -> str:
+    """Lift the grid limits, come as near to them as possible, and name the first one passed."""
+    limits = replace(
+        Incentive.none(site.periods),
+        min_net_kwh=np.full(site.periods, -site.export_kwh),
+        max_net_kwh=np.full(site.periods, site.import_kwh),
+    )
+    nearest = search.run(replace(site, import_kw=np.inf, export_kw=np.inf), limits, elastic=True)
+    if nearest is None:
+        return f"cannot charge its battery to final_soc_kwh by the end of period {site.periods}"
+    net_kwh = nearest.schedule.net_kwh
+    excess_kwh = np.maximum(net_kwh - site.import_kwh, -net_kwh - site.export_kwh)
+    period = int(np.argmax(excess_kwh >= min(TOLERANCE_KWH, excess_kwh.max())))
+    way, limit_kw = (
+        ("import", site.import_kw) if net_kwh[period] > 0 else ("export", site.export_kw)
+    )
+    return (
+        f"cannot keep to its {way} limit ({way}_kw = {limit_kw:g}): in period {period + 1} of "
+        f"{site.periods} it needs {abs(net_kwh[period]) / site.period_hours:.6g} kW"
+    )

@@ -1,0 +1,206 @@
+"""A mixed-integer linear program, built a vector at a time and tied to no solver.
+
+program = Program()
+made = program.variables(3, upper=4)
+rows = program.at_least(made.sum(), 5)
+program.minimise(made * np.array([1.0, 2.0, 3.0]))
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexmarket.base import Array
+
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = Array | float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Expression:
+    """A vector whose entry i is constant[i] + Σ_k coefficients[i, k] · x[columns[i, k]]."""
+
+    columns: Indices
+    coefficients: Array
+    constant: Array
+
+    __array_ufunc__ = None  # makes `array * expression` come here, not to numpy
+
+    @classmethod
+    def of(cls, values: Array) -> Expression:
+        """A vector of constants."""
+        shape = (len(values), 0)
+        return cls(np.empty(shape, np.intp), np.empty(shape), np.asarray(values, float))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, entries: slice | Mask | Indices) -> Expression:
+        return Expression(self.columns[entries], self.coefficients[entries], self.constant[entries])
+
+    def __add__(self, other: Expression | Numbers) -> Expression:
+        if not isinstance(other, Expression):
+            return Expression(self.columns, self.coefficients, self.constant + other)
+        return Expression(
+            np.concatenate((self.columns, other.columns), axis=1),
+            np.concatenate((self.coefficients, other.coefficients), axis=1),
+            self.constant + other.constant,
+        )
+
+    def __mul__(self, factor: Numbers) -> Expression:
+        by_entry = factor[:, None] if isinstance(factor, np.ndarray) else factor
+        return Expression(self.columns, self.coefficients * by_entry, self.constant * factor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Expression:
+        return self * -1.0
+
+    def __sub__(self, other: Expression | Numbers) -> Expression:
+        return self + -other
+
+    def __rsub__(self, other: Numbers) -> Expression:
+        return -self + other
+
+    def __rmatmul__(self, matrix: Array) -> Expression:
+        """One weighted sum of the entries for each row of `matrix`."""
+        shape = (len(matrix), self.columns.size)
+        return Expression(
+            np.broadcast_to(self.columns.ravel(), shape),
+            (matrix[:, :, None] * self.coefficients).reshape(shape),
+            matrix @ self.constant,
+        )
+
+    def sum(self, groups: int = 1) -> Expression:
+        """The sum of all entries, or of each of so many equal runs of them."""
+        return Expression(
+            self.columns.reshape(groups, -1),
+            self.coefficients.reshape(groups, -1),
+            self.constant.reshape(groups, -1).sum(axis=1),
+        )
+
+    def previous(self, first: float) -> Expression:
+        """Each entry's predecessor, with `first` before the first."""
+        earlier = self[np.arange(len(self)) - 1]
+        earlier.coefficients[0] = 0
+        earlier.constant[0] = first
+        return earlier
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A program as solvers take it: min cost·x + offset, row_lower ≤ A·x ≤ row_upper.
+
+    A is in compressed sparse rows: row i is columns and coefficients[starts[i]:starts[i + 1]].
+    """
+
+    cost: Array
+    offset: float
+    lower: Array
+    upper: Array
+    integer: Mask
+    starts: Indices
+    columns: Indices
+    coefficients: Array
+    row_lower: Array
+    row_upper: Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer. `optimal` means within the gap allowed; `stopped` means by a limit."""
+
+    status: Literal["optimal", "stopped", "infeasible"]
+    values: Array | None = None
+    """The best point found, if any."""
+    objective: float = np.inf
+    bound: float | None = None
+    """A proven lower bound on the objective; only when optimal."""
+    duals: Array | None = None
+    """For an optimal LP: the objective's change per unit of each row's right-hand side."""
+    seconds: float = 0.0
+
+    def value(self, expression: Expression) -> Array:
+        if self.values is None:
+            raise ValueError(f"the solver found no point: {self.status}")
+        terms = expression.coefficients * self.values[expression.columns]
+        return np.asarray(expression.constant + terms.sum(axis=1))
+
+
+class Program:
+    """Variables, constraints and a cost to minimise. Constraints return their rows, for duals."""
+
+    def __init__(self) -> None:
+        self._column_count = 0
+        self._row_count = 0
+        self._variables: list[tuple[Array, Array, Mask]] = []
+        self._constraints: list[tuple[Expression, float, float]] = []
+        self._cost = Expression.of(np.zeros(1))
+
+    def variables(
+        self, size: int, lower: Numbers = 0.0, upper: Numbers = np.inf, integer: bool = False
+    ) -> Expression:
+        columns = np.arange(self._column_count, self._column_count + size)
+        self._column_count += size
+        zeros = np.zeros(size)
+        self._variables.append((zeros + lower, zeros + upper, np.full(size, integer)))
+        return Expression(columns[:, None], np.ones((size, 1)), zeros)
+
+    def binaries(self, size: int) -> Expression:
+        return self.variables(size, upper=1.0, integer=True)
+
+    def at_most(self, left: Expression, right: Expression | Numbers) -> slice:
+        return self._constrain(left - right, -np.inf, 0.0)
+
+    def at_least(self, left: Expression, right: Expression | Numbers) -> slice:
+        return self._constrain(left - right, 0.0, np.inf)
+
+    def equal(self, left: Expression, right: Expression | Numbers) -> slice:
+        return self._constrain(left - right, 0.0, 0.0)
+
+    def minimise(self, cost: Expression) -> None:
+        """Add the sum of `cost` to the objective."""
+        self._cost += cost.sum()
+
+    def matrix(self) -> Matrix:
+        lower, upper, integer = map(np.concatenate, zip(*self._variables, strict=True))
+        cost = np.zeros(self._column_count)
+        np.add.at(cost, self._cost.columns[0], self._cost.coefficients[0])
+        blocks = self._constraints or [(Expression.of(np.zeros(0)), 0.0, 0.0)]
+        starts, columns, coefficients = _compress([rows for rows, _, _ in blocks], len(cost))
+        return Matrix(
+            cost=cost,
+            offset=float(self._cost.constant[0]),
+            lower=lower,
+            upper=upper,
+            integer=integer,
+            starts=starts,
+            columns=columns,
+            coefficients=coefficients,
+            row_lower=np.concatenate([low - rows.constant for rows, low, _ in blocks]),
+            row_upper=np.concatenate([high - rows.constant for rows, _, high in blocks]),
+        )
+
+    def _constrain(self, rows: Expression, lower: float, upper: float) -> slice:
+        self._constraints.append((rows, lower, upper))
+        self._row_count += len(rows)
+        return slice(self._row_count - len(rows), self._row_count)
+
+
+def _compress(blocks: list[Expression], width: int) -> tuple[Indices, Indices, Array]:
+    """Stack `blocks` as sparse rows, adding up repeated columns and dropping those that cancel."""
+    lengths = np.repeat([b.columns.shape[1] for b in blocks], [len(b) for b in blocks])
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    columns = np.concatenate([block.columns.ravel() for block in blocks])
+    cells, cell_of_term = np.unique(rows * width + columns, return_inverse=True)
+    sums = np.zeros(len(cells))
+    np.add.at(sums, cell_of_term, np.concatenate([b.coefficients.ravel() for b in blocks]))
+    kept = np.abs(sums) > 1e-12
+    rows, columns = np.divmod(cells[kept], width)
+    return np.searchsorted(rows, np.arange(len(lengths) + 1)), columns, sums[kept]

@@ -1,0 +1,44 @@
+"""Solve a program with the solver that the settings name."""
+
+import time
+from dataclasses import replace
+from typing import Literal
+
+from pydantic import Field
+
+from flexmarket.base import Settings
+from flexmarket.site.program import Program, Solution
+
+
+class SolverSettings(Settings):
+    """The solver of the sites' programs."""
+
+    name: Literal["cbc", "highs"] = "cbc"
+    """CBC through PuLP, or HiGHS in process."""
+    time_limit_s: float = Field(default=60.0, gt=0)
+    """The time for one site's answer. An answer that it cuts short never counts as optimal."""
+    workers: int | None = Field(default=None, ge=1)
+    """The number of processes that solve sites; one per core if left out."""
+
+
+def solve(
+    program: Program,
+    settings: SolverSettings,
+    *,
+    gap: float = 1e-6,
+    node_limit: int | None = None,
+    small: bool = False,
+) -> Solution:
+    """Minimise `program` to within the absolute `gap`.
+
+    Unlike the time limit, `node_limit` stops a search at the same point on every run. `small`
+    says that plain branching will end sooner than the solver's cuts and heuristics would pay off.
+    """
+    if settings.name == "highs":
+        from flexmarket.site.highs import run
+    else:
+        from flexmarket.site.cbc import run
+
+    started = time.perf_counter()
+    solution = run(program.matrix(), settings.time_limit_s, gap, node_limit, small)
+    return replace(solution, seconds=time.perf_counter() - started)

@@ -1,0 +1,175 @@
+"""A battery over one horizon: its part of the program, and its replay."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.site.battery import Battery, BatteryState, Curve
+from flexmarket.site.device import Detail, DeviceModel, DeviceRun, Series, check_at_most
+from flexmarket.site.inverter import Flow, add_inverter
+from flexmarket.site.program import Expression, Mask, Program, Solution
+
+_NOISE_KWH = 1e-8
+_WASTE_KWH = 1e-6
+
+
+@dataclass(frozen=True)
+class Storage:
+    """A device: a battery that sets out from `start` and ends at `final_soc_kwh` or above."""
+
+    battery: Battery
+    period_hours: float
+    start: BatteryState
+    final_soc_kwh: float
+
+    @cached_property
+    def _charging(self) -> Curve:
+        return self.battery.charge_curve(self.period_hours)
+
+    @cached_property
+    def _discharging(self) -> Curve:
+        return self.battery.discharge_curve(self.period_hours)
+
+    # The program
+
+    def add_to(self, program: Program, detail: Detail) -> DeviceModel:
+        charge, discharge = add_inverter(program, self._charging, self._discharging, detail.exact)
+        soc = self._soc_within_band(program, len(detail.exact))
+        before = soc.previous(self.start.soc_kwh)
+        self._soc_evolution(program, soc - before, charge, discharge)
+        self._taper(program, before, charge, discharge)
+        cycle_eur = self._cycle_ageing(program, soc, discharge, detail.spread_eur_kwh)
+        rated_kwh = np.full(len(soc), self.battery.power_kw * self.period_hours)
+        return DeviceModel(
+            net_kwh=charge.ac_kwh - discharge.ac_kwh,
+            cost_eur=cycle_eur + self._calendar_ageing(before, soc),
+            min_net_kwh=-rated_kwh,
+            max_net_kwh=rated_kwh,
+            setpoints=partial(self._setpoints, charge.ac_kwh - discharge.ac_kwh),
+            wastes=partial(self._wastes, charge, discharge),
+            taking=charge.switches,
+            giving=discharge.switches,
+        )
+
+    def _soc_within_band(self, program: Program, periods: int) -> Expression:
+        """O^min ≤ σ^SOC ≤ O^max, and the last one at or above its target."""
+        lowest_kwh = np.full(periods, self.battery.min_soc_kwh, dtype=float)
+        lowest_kwh[-1] = max(lowest_kwh[-1], self.final_soc_kwh)
+        return program.variables(periods, lowest_kwh, self.battery.capacity_kwh)
+
+    @staticmethod
+    def _soc_evolution(program: Program, rise: Expression, charge: Flow, discharge: Flow) -> None:
+        """σ^SOC_t − σ^SOC_t−1 = stored − drawn."""
+        program.equal(rise, charge.cells_kwh - discharge.cells_kwh)
+
+    def _taper(self, program: Program, before: Expression, charge: Flow, discharge: Flow) -> None:
+        """σ^ch ≤ (O^max − σ^SOC_t−1)·dt/(dt + W) and σ^dis ≤ (σ^SOC_t−1 − O^min)·dt/(dt + W)."""
+        taper = self.battery.taper(self.period_hours)
+        program.at_most(charge.ac_kwh, (self.battery.capacity_kwh - before) * taper)
+        program.at_most(discharge.ac_kwh, (before - self.battery.min_soc_kwh) * taper)
+
+    def _cycle_ageing(
+        self, program: Program, soc: Expression, discharge: Flow, spread_eur_kwh: float
+    ) -> Expression:
+        """β^cyc = Σ_j C_j·σ^seg,dis_j, where a segment's draw is at least the fall of its stock.
+
+        The segments that cost more than the spread are merged, at the lowest of their costs.
+        """
+        costs_eur_kwh = self.battery.cycle_eur_kwh()
+        last = min(int((costs_eur_kwh < spread_eur_kwh).sum()), len(costs_eur_kwh) - 1)
+        firsts = np.arange(last + 1)
+        sizes_kwh = np.diff(firsts, append=len(costs_eur_kwh)) * self.battery.segment_kwh
+        starts_kwh = np.add.reduceat(self.start.segments_kwh, firsts)
+
+        stocks = draws = cost_eur = Expression.of(np.zeros(len(soc)))
+        for segment in firsts:
+            stock = program.variables(len(soc), upper=sizes_kwh[segment])
+            draw = program.variables(len(soc))
+            program.at_least(draw, stock.previous(starts_kwh[segment]) - stock)
+            stocks, draws = stocks + stock, draws + draw
+            cost_eur += draw * costs_eur_kwh[segment]
+        program.equal(stocks, soc - self.battery.min_soc_kwh)
+        program.equal(draws, discharge.cells_kwh)
+        return cost_eur
+
+    def _calendar_ageing(self, before: Expression, soc: Expression) -> Expression:
+        """β^cal, on the mean of the state of charge at the period's two ends."""
+        fixed_eur, eur_kwh = self.battery.calendar_rates(self.period_hours)
+        return (before + soc) * (eur_kwh / 2) + fixed_eur
+
+    # Reading a solution
+
+    def _setpoints(self, net: Expression, solution: Solution) -> Series:
+        """One direction a period, cut to what the true state of charge allows."""
+        battery, taper = self.battery, self.battery.taper(self.period_hours)
+        charge_kwh, discharge_kwh = np.zeros((2, len(net)))
+        soc_kwh = self.start.soc_kwh
+        for period, net_kwh in enumerate(solution.value(net)):
+            room_kwh, stock_kwh = battery.capacity_kwh - soc_kwh, soc_kwh - battery.min_soc_kwh
+            if min(net_kwh, room_kwh) > _NOISE_KWH:
+                charge_kwh[period] = min(net_kwh, room_kwh * taper, self._charging.ac(room_kwh))
+                soc_kwh += float(self._charging.cells(charge_kwh[period]))
+            elif min(-net_kwh, stock_kwh) > _NOISE_KWH:
+                most_kwh = min(stock_kwh * taper, float(self._discharging.ac(stock_kwh)))
+                discharge_kwh[period] = min(-net_kwh, most_kwh)
+                soc_kwh -= float(self._discharging.cells(discharge_kwh[period]))
+        return {"charge_kwh": charge_kwh, "discharge_kwh": discharge_kwh}
+
+    def _wastes(self, charge: Flow, discharge: Flow, solution: Solution) -> Mask:
+        net_kwh = solution.value(charge.ac_kwh - discharge.ac_kwh)
+        rise_kwh = self._charging.cells(net_kwh) - self._discharging.cells(-net_kwh)
+        modelled_kwh = solution.value(charge.cells_kwh - discharge.cells_kwh)
+        return np.asarray(np.abs(rise_kwh - modelled_kwh) > _WASTE_KWH)
+
+    # The replay
+
+    def replay(self, setpoints: Series) -> DeviceRun:
+        charge_kwh, discharge_kwh = setpoints["charge_kwh"], setpoints["discharge_kwh"]
+        rise_kwh = self._charging.cells(charge_kwh) - self._discharging.cells(discharge_kwh)
+        soc_kwh = self.start.soc_kwh + np.cumsum(rise_kwh)
+        before_kwh = soc_kwh - rise_kwh
+        self._check_power(charge_kwh, discharge_kwh)
+        self._check_energy(charge_kwh, discharge_kwh, before_kwh, soc_kwh)
+        fixed_eur, eur_kwh = self.battery.calendar_rates(self.period_hours)
+        calendar_eur = fixed_eur + eur_kwh * (before_kwh + soc_kwh) / 2
+        return DeviceRun(
+            net_kwh=charge_kwh - discharge_kwh,
+            ageing_eur=self._cycle_eur(rise_kwh) + calendar_eur,
+            states={"soc_kwh": soc_kwh.clip(self.battery.min_soc_kwh, self.battery.capacity_kwh)},
+        )
+
+    def _check_power(self, charge_kwh: Array, discharge_kwh: Array) -> None:
+        rated_kwh = self.battery.power_kw * self.period_hours
+        for name, energy_kwh in (("charge", charge_kwh), ("discharge", discharge_kwh)):
+            check_at_most(-energy_kwh, 0, f"the {name} is below zero")
+            check_at_most(energy_kwh, rated_kwh, f"the {name} exceeds the rated power")
+        check_at_most(np.minimum(charge_kwh, discharge_kwh), 0, "charge and discharge overlap")
+
+    def _check_energy(
+        self, charge_kwh: Array, discharge_kwh: Array, before_kwh: Array, soc_kwh: Array
+    ) -> None:
+        battery, taper = self.battery, self.battery.taper(self.period_hours)
+        room_kwh, stock_kwh = battery.capacity_kwh - before_kwh, before_kwh - battery.min_soc_kwh
+        check_at_most(soc_kwh, battery.capacity_kwh, "the state of charge exceeds the capacity")
+        check_at_most(-soc_kwh, -battery.min_soc_kwh, "the state of charge is below its minimum")
+        check_at_most(charge_kwh, room_kwh * taper, "the charge exceeds the taper")
+        check_at_most(discharge_kwh, stock_kwh * taper, "the discharge exceeds the taper")
+        missing_kwh = np.zeros_like(soc_kwh)
+        missing_kwh[-1] = self.final_soc_kwh - soc_kwh[-1]
+        check_at_most(missing_kwh, 0, "the state of charge ends below its target")
+
+    def _cycle_eur(self, rise_kwh: Array) -> Array:
+        """Fill and drain the cheapest segment first.
+
+        Then the j cheapest segments together act as one store, which takes each rise and fall
+        until it is full or empty.
+        """
+        sizes_kwh = self.battery.segment_kwh * np.arange(1, self.battery.ageing_segments + 1)
+        levels_kwh = [np.cumsum(self.start.segments_kwh)]
+        for rise in rise_kwh:
+            levels_kwh.append(np.minimum(np.maximum(levels_kwh[-1] + rise, 0), sizes_kwh))
+        stocks_kwh = np.diff(levels_kwh, axis=1, prepend=0)
+        draws_kwh = np.maximum(-np.diff(stocks_kwh, axis=0), 0)
+        return np.asarray(draws_kwh @ self.battery.cycle_eur_kwh())
