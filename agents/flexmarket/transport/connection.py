@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTv311
+from paho.mqtt.client import Client, MQTTMessage, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -41,6 +41,7 @@ class Connection:
         self, address: Address, receive: Callable[[Delivery], None], patience_s: float = PATIENCE_S
     ) -> None:
         self._address = address
+        self._receive = receive
         self._patience_s = patience_s
         self._changed = threading.Condition()
         self._closed = False
@@ -57,7 +58,7 @@ class Connection:
         client.on_disconnect = self._on_disconnect
         client.on_subscribe = self._on_subscribe
         client.on_publish = self._on_publish
-        client.on_message = lambda _client, _data, sent: receive(Delivery(sent.topic, sent.payload))
+        client.on_message = self._on_message
 
     def open(self, timeout_s: float = CONNECT_S) -> None:
         """Connect and log in, or raise FlexmarketError with the cause."""
@@ -157,8 +158,9 @@ class Connection:
                 self._away_since = time.monotonic()
             self._changed.notify_all()
 
-    def _on_connect(self, _client: Client, _data: Any, _flags: Any, *answer: Any) -> None:
-        reason: ReasonCode = answer[0]
+    def _on_connect(
+        self, _client: Client, _data: Any, _flags: Any, reason: ReasonCode, *_: Any
+    ) -> None:
         if reason.is_failure:
             self._note_trouble(f"it refused the login ({str(reason).lower()})")
             return
@@ -185,6 +187,9 @@ class Connection:
             for each, reason in zip(self._requests.pop(packet_id, []), reasons, strict=False):
                 self._granted[each] = not reason.is_failure
             self._changed.notify_all()
+
+    def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        self._receive(Delivery(message.topic, bytes(message.payload)))
 
     def _on_publish(self, *_: Any) -> None:
         with self._changed:
