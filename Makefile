@@ -1,0 +1,57 @@
+# Every target makes the environment it needs. `make help` lists them.
+
+VENV ?= .venv
+ARGS ?=
+
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+ifndef PYTHON
+PYTHON := $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$name $(NEW_ENOUGH) 2>/dev/null && echo $$name && exit; done; echo python3)
+endif
+VERSION := $(shell "$(PYTHON)" -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null)
+# Resolved, because PYTHON may live in the very environment that is being replaced.
+REAL_PYTHON = $(shell "$(PYTHON)" -c 'import os, sys; print(os.path.realpath(sys.executable))' 2>/dev/null)
+
+BIN := $(VENV)/bin
+# Only an environment that holds this file is ever emptied or removed.
+OURS := $(VENV)/.made-by-make
+READY := $(VENV)/.ready-$(VERSION)
+
+.DEFAULT_GOAL := help
+.PHONY: help run test test-slow lint clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
+	@echo
+	@echo 'ARGS="..." goes to flexmarket run or pytest.'
+	@echo 'PYTHON=$(PYTHON) makes the environment, in VENV=$(VENV).'
+
+run: $(READY) ## Run the market
+	$(BIN)/flexmarket run $(ARGS)
+
+test: $(READY) ## Run the tests
+	$(BIN)/python -m pytest $(ARGS)
+
+test-slow: $(READY) ## Run the tests that take minutes
+	$(BIN)/python -m pytest -m slow $(ARGS)
+
+lint: $(READY) ## Check style, types and the order of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+clean: ## Remove the environment, builds and caches; results stay
+	if [ -f "$(OURS)" ]; then rm -rf "$(VENV)"; fi
+	rm -rf build dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	find agents tests -name __pycache__ -type d -prune -exec rm -rf {} +
+
+$(READY): pyproject.toml
+	@"$(PYTHON)" $(NEW_ENOUGH) 2>/dev/null || { \
+		echo "flexmarket needs Python 3.11 or later, but $(PYTHON) is $(or $(VERSION),not found)."; \
+		echo "Name a newer one: make $(MAKECMDGOALS) PYTHON=/path/to/python3.12"; exit 1; } >&2
+	@if [ -f "$(OURS)" ]; then rm -rf "$(VENV)"; fi
+	@if [ ! -e "$(VENV)" ]; then mkdir -p "$(VENV)" && touch "$(OURS)"; fi
+	[ -x "$(BIN)/python" ] || "$(REAL_PYTHON)" -m venv "$(VENV)"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	@touch "$@"
