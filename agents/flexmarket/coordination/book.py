@@ -1,7 +1,8 @@
 """Everything that the sites have answered in one market session."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,11 @@ class Plan:
     net_kwh: Array
     cost_eur: float
 
+    @cached_property
+    def shape(self) -> bytes:
+        """Equal for plans with the same net load. Adding zero turns −0.0 into 0.0."""
+        return (np.round(self.net_kwh, SAME_NET_DECIMALS) + 0.0).tobytes()
+
 
 @dataclass(frozen=True, eq=False)
 class Probe:
@@ -27,14 +33,20 @@ class Probe:
 
     multipliers: Mapping[Coupling, float]
     bounds_eur: dict[str, float] = field(default_factory=dict)
+    answered: set[str] = field(default_factory=set)
+    """The sites that have replied, with a bound or without."""
 
 
 class PlanBook:
-    """Keeps every distinct plan and every bound, however late, for all tasks of a session."""
+    """Keeps every distinct plan and every bound, however late, for all tasks of a session.
 
-    def __init__(self, baselines: Mapping[str, Plan]) -> None:
+    `unproven` names the sites whose baseline is not known to be their optimum.
+    """
+
+    def __init__(self, baselines: Mapping[str, Plan], unproven: Collection[str] = ()) -> None:
         self.baselines = dict(sorted(baselines.items()))
-        self._plans = {site: {_shape(plan): plan} for site, plan in self.baselines.items()}
+        self.unproven = frozenset(unproven)
+        self._plans = {site: {plan.shape: plan} for site, plan in self.baselines.items()}
         self._replies: list[dict[str, Plan]] = []
         self._probes: dict[int, Probe] = {}
         self._aside: set[str] = set()
@@ -46,26 +58,29 @@ class PlanBook:
 
     @property
     def probes(self) -> Sequence[Probe]:
-        """Every probe so far, complete or not."""
-        return list(self._probes.values())
+        """Every probe so far, complete or not. Rounds with equal multipliers make one probe."""
+        return list(dict.fromkeys(self._probes.values()))
 
     def open_round(self, round: Round) -> int:
         """Make room for the round's replies and return its number, counted from 1."""
         self._replies.append({})
         if round.kind == "probe":
-            self._probes[self.rounds] = Probe(round.multipliers)
+            same = (probe for probe in self.probes if probe.multipliers == round.multipliers)
+            self._probes[self.rounds] = next(same, Probe(round.multipliers))
         return self.rounds
 
     def add(self, site: str, round_number: int, plan: Plan, bound_eur: float | None) -> None:
         """Keep a reply. `bound_eur` bounds cost change + Σ λ·(net − baseline net) from below."""
         if not 1 <= round_number <= self.rounds:
             raise ValueError(f"round {round_number} has not been opened")
-        kept, shape = self._plans[site], _shape(plan)
+        kept, shape = self._plans[site], plan.shape
         if shape not in kept or plan.cost_eur < kept[shape].cost_eur - SAME_COST_EUR:
             kept[shape] = plan
         self._replies[round_number - 1][site] = kept[shape]
-        if bound_eur is not None and round_number in self._probes:
-            self._probes[round_number].bounds_eur[site] = bound_eur
+        if probe := self._probes.get(round_number):
+            probe.answered.add(site)
+            if bound_eur is not None:
+                probe.bounds_eur[site] = max(bound_eur, probe.bounds_eur.get(site, bound_eur))
 
     def set_aside(self, site: str) -> None:
         """Count a lost site as following its baseline, and ask it nothing."""
@@ -86,8 +101,3 @@ class PlanBook:
     def replies(self, round_number: int) -> Mapping[str, Plan]:
         """The plans returned so far for a round."""
         return self._replies[round_number - 1]
-
-
-def _shape(plan: Plan) -> bytes:
-    """Equal for plans with the same net load. Adding zero turns −0.0 into 0.0."""
-    return (np.round(plan.net_kwh, SAME_NET_DECIMALS) + 0.0).tobytes()

@@ -1,0 +1,120 @@
+"""Choosing one whole plan for each site."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.coordination.columns import Columns
+from flexmarket.coordination.lp import Indices
+from flexmarket.coordination.master import Mix, solve_master
+from flexmarket.coordination.rows import MET_KWH
+from flexmarket.coordination.slack import Slack
+
+EXACT_KWH = 5e-4
+"""Delivering no more than this above the order counts as exact."""
+CANDIDATES = 60
+"""Plans of least reduced cost that the pick weighs, beside those that the mix uses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pick:
+    """A choice of plans and what it achieves."""
+
+    columns: Columns
+    choice: Indices
+    cost_eur: float
+    shortfall_kwh: Array
+    penalty_eur: float
+    spare_kwh: Array
+    """The room left in each row once the shortfalls are granted; negative where breached."""
+
+    @classmethod
+    def of(cls, columns: Columns, choice: Indices, penalty_eur_kwh2: float) -> Self:
+        """Work out a choice from the plans themselves, trusting no solver's tolerance."""
+        rows = columns.rows
+        usage_kwh = columns.usage_kwh[choice].sum(axis=0)
+        shortfall_kwh = rows.shortfall_kwh(usage_kwh)
+        return cls(
+            columns,
+            choice,
+            cost_eur=float(columns.cost_eur[choice].sum()),
+            shortfall_kwh=shortfall_kwh,
+            penalty_eur=penalty_eur_kwh2 * float(shortfall_kwh @ shortfall_kwh),
+            spare_kwh=rows.room_kwh + rows.relief @ shortfall_kwh - usage_kwh,
+        )
+
+    @property
+    def breaches_kwh(self) -> Array:
+        """How far each row is passed beyond what shortfalls excuse."""
+        return np.where(self.spare_kwh < -MET_KWH, -self.spare_kwh, 0.0)
+
+    @property
+    def room_kwh(self) -> Array:
+        """The limits that the pick does meet."""
+        rows = self.columns.rows
+        return rows.room_kwh + rows.relief @ self.shortfall_kwh + self.breaches_kwh
+
+    @property
+    def surplus_kwh(self) -> Array:
+        """What is delivered above the order, in the rows that the baseline does not meet."""
+        over = (self.columns.rows.room_kwh < 0) & (self.spare_kwh > EXACT_KWH)
+        return np.where(over, self.spare_kwh, 0.0)
+
+    @property
+    def rank(self) -> tuple[float, bool, float]:
+        """Lower is better: firm limits come first, then delivering in full, then money."""
+        breach_kwh = round(float(self.breaches_kwh.sum()), 6)
+        return breach_kwh, bool(self.shortfall_kwh.any()), self.cost_eur + self.penalty_eur
+
+
+def whole_choices(
+    mix: Mix, incumbent: Pick, gap_eur: float, dear_eur_kwh: float
+) -> Iterator[Indices]:
+    """Choices near the mix: its rounding, and the answer of a MILP of bounded size."""
+    yield mix.rounded
+    if not len(mix.fractional):
+        return
+    columns, offered = mix.columns, _candidates(mix, incumbent)
+    slacks = [mix.slack]
+    if incumbent.rank[:2] != (0.0, False):
+        short = mix.slack if mix.slack.width_kwh.size else Slack.linear(columns.rows, dear_eur_kwh)
+        slacks += [short, short.with_emergency(columns, dear_eur_kwh)]
+    for slack in dict.fromkeys(slacks):
+        if whole := solve_master(columns, slack, offered, gap_eur):
+            yield whole.rounded
+            return
+
+
+def _candidates(mix: Mix, incumbent: Pick) -> Indices:
+    """The mix's plans, those of least reduced cost, and a margin of plans that deliver more."""
+    columns = mix.columns
+    reduced_eur = columns.reduced_costs_eur(mix.prices_eur_kwh)
+    used = np.flatnonzero(mix.weights > 1e-9)
+    unused = np.setdiff1d(np.argsort(reduced_eur, kind="stable"), used, assume_unique=True)
+    mixing = unused[np.isin(columns.site[unused], mix.fractional)]
+    change_kwh = columns.usage_kwh[unused] - columns.usage_kwh[mix.rounded][columns.site[unused]]
+    helping = [unused[row < -MET_KWH][:3] for row in change_kwh.T[mix.prices_eur_kwh > 0]]
+    held = unused[np.isin(unused, incumbent.choice)]
+    groups = (group[:CANDIDATES] for group in (unused, mixing, held, *helping))
+    return np.unique(np.concatenate([used, *groups]))
+
+
+def trimmed(pick: Pick, penalty_eur_kwh2: float) -> Pick:
+    """Swap single plans for cheaper ones that fit, taking first a swap that leaves no surplus."""
+    columns = pick.columns
+    while True:
+        held = pick.choice[columns.site]
+        saving_eur = columns.cost_eur[held] - columns.cost_eur
+        spare_kwh = pick.spare_kwh + columns.usage_kwh[held] - columns.usage_kwh
+        fits = (spare_kwh >= np.minimum(pick.spare_kwh, -MET_KWH / 2)).all(axis=1)
+        exact = (spare_kwh[:, columns.rows.room_kwh < 0] <= EXACT_KWH).all(axis=1)
+        swaps = np.flatnonzero(fits & (saving_eur > 1e-12) & (exact | pick.surplus_kwh.any()))
+        if not len(swaps):
+            return pick
+        best = swaps[np.lexsort((saving_eur[swaps], exact[swaps]))[-1]]
+        choice = pick.choice.copy()
+        choice[columns.site[best]] = best
+        pick = Pick.of(columns, choice, penalty_eur_kwh2)

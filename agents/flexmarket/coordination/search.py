@@ -1,0 +1,147 @@
+"""What the kept plans and probes say about a task: the state that every algorithm reads."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from flexmarket.coordination.book import Plan, PlanBook
+from flexmarket.coordination.bound import (
+    Evidence,
+    cost_bound_eur,
+    gather_evidence,
+    penalised_bound_eur,
+)
+from flexmarket.coordination.columns import Columns
+from flexmarket.coordination.master import Mix, relaxed_master, scarce_master, solve_master
+from flexmarket.coordination.pick import Pick, trimmed, whole_choices
+from flexmarket.coordination.rows import Rows
+from flexmarket.coordination.settings import AlgorithmSettings
+from flexmarket.coordination.slack import Slack
+from flexmarket.coordination.task import Task
+
+SITES_SHARE = 0.1
+"""The share of the allowed gap that the sites' solvers may spend together."""
+
+
+class Search:
+    """The best mix, the best pick and the bound for a task, as of the last `update`."""
+
+    mix: Mix
+    pick: Pick
+    dear_eur_kwh: float
+    """A price so high that what it does not buy counts as out of the portfolio's reach."""
+
+    def __init__(
+        self, task: Task, book: PlanBook, settings: AlgorithmSettings, plans: Mapping[str, Plan]
+    ) -> None:
+        self.task, self.book, self.settings = task, book, settings
+        self.rows = Rows(task, book.baselines)
+        self.scarce = False
+        self._active = np.zeros(0, dtype=bool)
+        self._survey(plans)
+
+    def update(self, final: bool = False) -> None:
+        """Take in new replies. When `final`, what the kept plans cannot meet is scarce."""
+        self._survey(self.pick.columns.chosen(self.pick.choice), final)
+
+    @property
+    def met(self) -> bool:
+        """Whether some mix of the kept plans meets the task in full."""
+        return not self.mix.slack.width_kwh.size
+
+    @property
+    def allowed_eur(self) -> float:
+        """The target gap, taken on a cost low enough that it holds against the optimum."""
+        gap = self.settings.gap
+        cost_eur = (
+            min(self.mix.cost_eur, self.pick.cost_eur) if self.acceptable else self.mix.cost_eur
+        )
+        return max(cost_eur * gap / (1 + gap), self.settings.gap_eur)
+
+    @property
+    def tolerance_eur(self) -> float:
+        """The gap that one site's solver may leave."""
+        return SITES_SHARE * self.allowed_eur / max(int(self._active.sum()), 1)
+
+    @property
+    def acceptable(self) -> bool:
+        """Whether the pick keeps the firm limits, and is short only if the portfolio is."""
+        breach_kwh, short, _ = self.pick.rank
+        return not breach_kwh and (self.scarce or not short)
+
+    @property
+    def bound_eur(self) -> float | None:
+        """The proven bound on the cost of delivering what the pick delivers."""
+        bound_eur = cost_bound_eur(self.rows, self.book, self.pick.room_kwh)
+        return min(bound_eur, self.pick.cost_eur) if np.isfinite(bound_eur) else None
+
+    @property
+    def gap_eur(self) -> float:
+        """How far the pick can be from the optimum at most; ∞ if nothing is proven."""
+        if not self.acceptable:
+            return np.inf
+        pick = self.pick
+        if not self.scarce:
+            return pick.cost_eur - cost_bound_eur(self.rows, self.book, pick.room_kwh)
+        penalty_eur_kwh2 = self.task.penalty_eur_kwh2
+        bound_eur = penalised_bound_eur(self.rows, self.book, pick.room_kwh, penalty_eur_kwh2)
+        return pick.cost_eur + pick.penalty_eur - bound_eur
+
+    @property
+    def proven(self) -> bool:
+        """Whether the pick is within the target gap."""
+        return self.gap_eur <= self.allowed_eur
+
+    def best_probe(self, mix: Mix) -> Evidence:
+        """The probe that promises the best bound for the mix, once all its answers are in."""
+        room_kwh = self.rows.room_kwh + self.rows.relief @ self.rows.shortfall_kwh(mix.usage_kwh)
+        evidence = gather_evidence(self.rows, self.book, room_kwh)
+        return max(reversed(evidence), key=lambda e: mix.dual_value_eur(e.prices_eur_kwh))
+
+    def _survey(self, plans: Mapping[str, Plan], final: bool = False) -> None:
+        columns = Columns(self.rows, self.book)
+        self.scarce &= np.array_equal(columns.active, self._active)
+        self._active = columns.active
+        self.dear_eur_kwh = _dear_eur_kwh(columns)
+        self.mix = self._best_mix(columns, final)
+        penalty_eur_kwh2 = self.task.penalty_eur_kwh2
+        held = Pick.of(columns, columns.choice(plans), penalty_eur_kwh2)
+        self.pick = trimmed(held, penalty_eur_kwh2)
+        if not self.proven:
+            gap_eur = SITES_SHARE * self.allowed_eur
+            choices = whole_choices(self.mix, self.pick, gap_eur, self.dear_eur_kwh)
+            picks = [
+                trimmed(Pick.of(columns, c, penalty_eur_kwh2), penalty_eur_kwh2) for c in choices
+            ]
+            self.pick = min(self.pick, *picks, key=lambda pick: pick.rank)
+
+    def _best_mix(self, columns: Columns, final: bool) -> Mix:
+        """Meet the task in full if a mix can; else come as near as can be until that is futile."""
+        if mix := solve_master(columns, Slack.none(self.rows)):
+            self.scarce = False
+            return mix
+        mix = relaxed_master(columns, Slack.linear(self.rows, self.dear_eur_kwh), self.dear_eur_kwh)
+        self.scarce = self.scarce or final or self._out_of_reach(mix)
+        if self.scarce:
+            return scarce_master(mix, self.task.penalty_eur_kwh2, self.dear_eur_kwh)
+        return mix
+
+    def _out_of_reach(self, mix: Mix) -> bool:
+        """Whether probes show that half of what is missing cannot be had at the dear price, or
+        that meeting the task would cost ten times what all sites' dearest plans do."""
+        evidence = self.best_probe(mix)
+        answered = np.isfinite(evidence.site_bounds_eur) | [
+            site in evidence.probe.answered for site in self.rows.sites
+        ]
+        extra_eur = mix.dual_value_eur(evidence.prices_eur_kwh) - mix.cost_eur
+        dearest_eur = np.maximum.reduceat(mix.columns.cost_eur, mix.columns.first).sum()
+        futile = extra_eur > 0 and extra_eur >= min(mix.penalty_eur / 2, 10 * dearest_eur)
+        return bool(futile and answered.all())
+
+
+def _dear_eur_kwh(columns: Columns) -> float:
+    """A thousand times the usual cost of moving a kWh, and at least EUR 100."""
+    moved_kwh = np.abs(columns.usage_kwh).max(axis=1)
+    moving = moved_kwh > 1e-3
+    usual_eur_kwh = np.median(columns.cost_eur[moving] / moved_kwh[moving]) if moving.any() else 0.0
+    return 1e3 * max(float(usual_eur_kwh), 0.1)
