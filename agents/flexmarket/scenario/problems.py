@@ -1,0 +1,78 @@
+"""Words for what is wrong with a setting: its place, the cause and the nearest right name."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+_CAUSES = {
+    "missing": "is required",
+    "model_type": "should be a table",
+    "tuple_type": "should be a list (for tables, write the header in double brackets)",
+}
+
+
+def did_you_mean(word: str, names: Iterable[str]) -> str:
+    """A clause that proposes the name nearest to `word`; empty if none is near."""
+    by_lower = {name.lower(): name for name in sorted(names)}
+    word = word.lower()
+    near = difflib.get_close_matches(word, by_lower, n=1, cutoff=0.7) or [
+        name for name in by_lower if name.startswith(f"{word}_") or name.endswith(f"/{word}")
+    ]
+    return f"; did you mean {by_lower[near[0]]!r}?" if near else ""
+
+
+def hint_or_choices(word: str, names: Iterable[str]) -> str:
+    """A clause with the nearest name or, failing that, all of them."""
+    choices = list(names)
+    return did_you_mean(word, choices) or f"; choose from {', '.join(choices)}"
+
+
+def table_of(annotation: object) -> type[BaseModel] | None:
+    """The table that a field holds, alone or in a list; None for a plain setting."""
+    for candidate in (annotation, *get_args(annotation)):
+        if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+            return candidate
+    return None
+
+
+def explain(error: ValidationError, schema: type[BaseModel]) -> list[str]:
+    """One line of `dotted.key: cause` for each fault."""
+    lines = []
+    for fault in error.errors():
+        key = ".".join(map(str, fault["loc"]))
+        cause = _cause(fault, schema)
+        lines.append(f"{key}: {cause}" if key else cause)
+    return lines
+
+
+def _cause(fault: ErrorDetails, schema: type[BaseModel]) -> str:
+    if fault["type"] == "extra_forbidden":
+        return "unknown setting" + _nearest_setting(fault["loc"], schema)
+    if fault["type"] == "value_error":
+        return str(fault["ctx"]["error"])
+    if fault["type"] in _CAUSES:
+        return _CAUSES[fault["type"]]
+    message = fault["msg"].removeprefix("Input ")
+    given = "" if isinstance(fault["input"], dict | list) else f", not {fault['input']!r}"
+    return message[0].lower() + message[1:] + given
+
+
+def _nearest_setting(place: Sequence[str | int], schema: type[BaseModel]) -> str:
+    *path, word = (part for part in place if isinstance(part, str))
+    table = schema
+    for name in path:
+        table = table_of(table.model_fields[name].annotation) or table
+    homes = [key for key in _keys(schema) if key.rpartition(".")[2] == word]
+    if homes:
+        return f" here; did you mean {' or '.join(map(repr, homes))}?"
+    return hint_or_choices(word, table.model_fields)
+
+
+def _keys(table: type[BaseModel]) -> Iterator[str]:
+    for name, field in table.model_fields.items():
+        yield name
+        if inner := table_of(field.annotation):
+            yield from (f"{name}.{key}" for key in _keys(inner))

@@ -1,0 +1,95 @@
+"""The reference of all settings, in Markdown, made from the schema.
+
+`python -m flexmarket.scenario.reference docs/scenario.md` rewrites it between the page's markers.
+"""
+
+import datetime as dt
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from flexmarket.scenario.problems import table_of
+from flexmarket.scenario.schema import ScenarioFile
+
+BEGIN, END = "<!-- settings: begin -->", "<!-- settings: end -->"
+
+_TYPES: dict[object, str] = {
+    bool: "boolean",
+    int: "integer",
+    float: "number",
+    str: "text",
+    dt.date: "date",
+}
+_BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+_UNITS = {  # by the end of a setting's name; the first that fits
+    "_eur_kwh2": "EUR/kWh²",
+    "_eur_kwh": "EUR/kWh",
+    "_eur_mwh": "EUR/MWh",
+    "_eur": "EUR",
+    "_kwh": "kWh",
+    "kwh_per_period": "kWh",
+    "_kw": "kW",
+    "_hours": "h",
+    "_h": "h",
+    "_minutes": "min",
+    "_s": "s",
+    "_deg": "degrees",
+}
+
+
+def with_reference(page: str) -> str:
+    """`page` with a current reference between its markers."""
+    before, after = page[: page.index(BEGIN)], page[page.index(END) :]
+    return "\n\n".join([before + BEGIN, *_sections(ScenarioFile, "Top level", ""), after])
+
+
+def _sections(table: type[BaseModel], title: str, prefix: str) -> Iterator[str]:
+    fields = table.model_fields
+    rows = [_row(name, field) for name, field in fields.items() if not table_of(field.annotation)]
+    yield f"### {title}"
+    yield "\n".join(["| Setting | Type | Unit | Default | Meaning |", "| --- " * 5 + "|", *rows])
+    for name, field in fields.items():
+        if inner := table_of(field.annotation):
+            key = prefix + name
+            header = f"[[{key}]]" if get_origin(field.annotation) is tuple else f"[{key}]"
+            yield from _sections(inner, f"`{header}`", f"{key}.")
+
+
+def _row(name: str, field: FieldInfo) -> str:
+    bounds = [
+        f"{sign} {getattr(rule, bound)}"
+        for bound, sign in _BOUNDS.items()
+        for rule in field.metadata
+        if hasattr(rule, bound)
+    ]
+    kind = f"{_type(field.annotation)} {', '.join(bounds)}".strip()
+    unit = next((unit for ending, unit in _UNITS.items() if name.endswith(ending)), "")
+    meaning = " ".join((field.description or "").split()).replace("|", r"\|")
+    return f"| `{name}` | {kind} | {unit} | {_default(field)} | {meaning} |"
+
+
+def _type(annotation: object) -> str:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        return " or ".join(f"`{json.dumps(choice)}`" for choice in arguments)
+    if origin in (Union, UnionType):
+        return " or ".join(_type(option) for option in arguments if option is not NoneType)
+    return "list" if origin is tuple else _TYPES[annotation]
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    default = field.get_default(call_default_factory=True)
+    return "unset" if default is None else f"`{json.dumps(default)}`"
+
+
+if __name__ == "__main__":
+    _page = Path(sys.argv[1])
+    _page.write_text(with_reference(_page.read_text(encoding="utf-8")), encoding="utf-8")

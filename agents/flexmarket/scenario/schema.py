@@ -1,0 +1,55 @@
+"""The scenario file as a whole. Each part of the product brings its own table."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from flexmarket.base import Settings
+from flexmarket.coordination.settings import AlgorithmSettings
+from flexmarket.market.terms import MarketRules
+from flexmarket.roles.timing import Timing
+from flexmarket.scenario.buyers import BuyerTable
+from flexmarket.scenario.horizon import Horizon
+from flexmarket.scenario.portfolio import ProfilesTable, SitesTable
+from flexmarket.scenario.prices import Prices
+from flexmarket.site.battery import Battery
+from flexmarket.site.solver import SolverSettings
+
+
+class ScenarioFile(Settings):
+    """The settings above the first table."""
+
+    format: Literal[1] = 1
+    """The version of the scenario format."""
+    description: str = ""
+    """One line on what the scenario shows."""
+    seed: int = Field(0, ge=0)
+    """The source of all randomness, the synthetic homes included."""
+    horizon: Horizon
+    profiles: ProfilesTable
+    prices: Prices
+    sites: SitesTable = Field(default_factory=SitesTable)
+    battery: Battery = Field(default_factory=Battery)
+    buyers: tuple[BuyerTable, ...] = ()
+    market: MarketRules = Field(default_factory=MarketRules)
+    algorithm: AlgorithmSettings = Field(default_factory=AlgorithmSettings)
+    solver: SolverSettings = Field(default_factory=SolverSettings)
+    timing: Timing = Field(default_factory=Timing)
+
+    @model_validator(mode="after")
+    def _buyers_have_their_own_names(self) -> Self:
+        names = [buyer.name for buyer in self.buyers]
+        for index, name in enumerate(names):
+            if name in names[:index]:
+                raise ValueError(f"buyers.{index}.name: another buyer is already called {name!r}")
+        return self
+
+    @model_validator(mode="after")
+    def _requests_fit_the_horizon(self) -> Self:
+        for index, buyer in enumerate(self.buyers):
+            for position, request in enumerate(buyer.requests):
+                try:
+                    request.flex_kwh(self.horizon)
+                except ValueError as error:
+                    raise ValueError(f"buyers.{index}.requests.{position}: {error}") from None
+        return self
