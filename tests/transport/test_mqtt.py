@@ -32,13 +32,13 @@ def refusal(url):
 
 
 def test_closing_flushes_to_another_link(start, receive):
-    payloads = [b"%d" % number for number in range(500)]
+    payloads = [b"%d" % number for number in range(2000)]
     with start() as url, open_link(url, 0) as listener:
         listener.subscribe(["a"])
         with open_link(url, 0) as sender:
             for payload in payloads:
                 sender.publish("a", payload)
-        assert [each.payload for each in receive(listener, 500, within_s=20)] == payloads
+        assert [each.payload for each in receive(listener, 2000)] == payloads
 
 
 def test_publishing_waits_for_room_and_loses_nothing(start, receive, monkeypatch):
