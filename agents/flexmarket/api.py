@@ -19,14 +19,8 @@ class Market(model.Market):
     """
 
     def result(self) -> Result:
-        """What the market did, with its story and figures."""
+        """Run what is left of the market, and return its result with story and figures."""
         return Result.of(super().result())
-
-    def finish(self) -> Result:
-        """Take the remaining steps and return the result."""
-        while self.running:
-            self.step()
-        return self.result()
 
 
 def run(
@@ -42,4 +36,4 @@ def run(
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
     with Market(scenario, broker, progress) as market:
-        return market.finish()
+        return market.result()

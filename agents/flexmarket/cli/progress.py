@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from rich import progress as bars
 from rich.console import Console
 
 from flexmarket.cli.terminal import note
-from flexmarket.report.words import eur
+from flexmarket.report.words import count, eur
 
 if TYPE_CHECKING:
     from flexmarket.simulation.model import Progress
@@ -23,7 +23,7 @@ _HEARTBEAT_S = 10.0
 def show_progress() -> AbstractContextManager[Listener]:
     """A listener to give to the market, which shows its progress until the block ends."""
     console = Console(stderr=True)
-    return _bar(console) if console.is_interactive else _lines()
+    return _bar(console) if console.is_interactive else nullcontext(_Lines())
 
 
 @contextmanager
@@ -31,48 +31,45 @@ def _bar(console: Console) -> Iterator[Listener]:
     columns = (
         bars.SpinnerColumn("line"),
         bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(bar_width=16),
+        bars.BarColumn(bar_width=12),
         bars.TextColumn("{task.fields[state]}", markup=False),
     )
     with bars.Progress(*columns, console=console, transient=True, refresh_per_second=5) as bar:
         task = bar.add_task("Starting", total=None, state="")
-        yield lambda now: bar.update(
-            task, description=_title(now), completed=now.done, total=now.total, state=_state(now)
-        )
 
+        def update(now: "Progress") -> None:
+            state = ", ".join([f"{now.done}/{now.total}", *_amounts(now)])
+            title, done = _title(now), now.done
+            bar.update(task, description=title, completed=done, total=now.total, state=state)
 
-@contextmanager
-def _lines() -> Iterator[Listener]:
-    lines = _Lines()
-    yield lines.update
-    lines.flush()
+        yield update
 
 
 class _Lines:
-    """Prints the last state of each round."""
+    """Prints a line as each stage or round begins, and again if it lasts long."""
 
     def __init__(self) -> None:
-        self._unprinted: Progress | None = None
-        self._printed_at = time.monotonic()
+        self._title = ""
+        self._printed_at = 0.0
 
-    def update(self, now: "Progress") -> None:
-        if self._unprinted and _title(self._unprinted) != _title(now):
-            self.flush()
-        self._unprinted = now
-        if time.monotonic() - self._printed_at > _HEARTBEAT_S:
-            self.flush()
+    def __call__(self, now: "Progress") -> None:
+        if _title(now) != self._title:
+            note(_line(now, f"asking {count(now.total, 'agent')}"))
+        elif time.monotonic() - self._printed_at > _HEARTBEAT_S:
+            note(_line(now, f"{now.done} of {now.total} have answered"))
+        else:
+            return
+        self._title, self._printed_at = _title(now), time.monotonic()
 
-    def flush(self) -> None:
-        if self._unprinted:
-            note(f"{_title(self._unprinted)}: {_state(self._unprinted)}")
-        self._unprinted, self._printed_at = None, time.monotonic()
+
+def _line(now: "Progress", state: str) -> str:
+    return ", ".join([f"{_title(now)}: {state}", *_amounts(now)])
 
 
 def _title(now: "Progress") -> str:
     return now.stage.capitalize() + (f", round {now.round}" if now.round else "")
 
 
-def _state(now: "Progress") -> str:
-    amounts = {"cost": now.cost_eur, "bound": now.bound_eur}
-    known = [f"{name} {eur(value)}" for name, value in amounts.items() if value is not None]
-    return ", ".join([f"{now.done}/{now.total} homes", *known])
+def _amounts(now: "Progress") -> list[str]:
+    amounts = {"best so far": now.cost_eur, "bound": now.bound_eur}
+    return [f"{name} {eur(value)}" for name, value in amounts.items() if value is not None]

@@ -18,7 +18,7 @@ def run(
     scenario: Annotated[
         str | None,
         typer.Argument(
-            metavar="[SCENARIO]",
+            metavar="SCENARIO",
             help="A TOML file, a folder holding scenario.toml, or a bundled name. "
             "By default, a small bundled market.",
         ),
@@ -83,8 +83,8 @@ def _simulate(scenario: "Scenario", broker: str) -> "Result":
     from flexmarket.cli.progress import show_progress
 
     with show_progress() as progress, Market(scenario, broker, progress) as market:
-        note(f"Running {scenario.name} on {market.broker_description}.")
-        return market.finish()
+        note(f"Running {scenario.name} over {market.broker_description}.")
+        return market.result()
 
 
 def _save(result: "Result", out: Path | None, overwrite: bool) -> Path:

@@ -32,7 +32,7 @@ def plot_load(result: Result) -> Figure:
 
     figure = Figure(figsize=(_WIDTH_IN, 5.6))
     figure.subplots_adjust(left=0.1, right=0.98, bottom=0.1, top=0.93, hspace=0.22)
-    load, change = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    load, change = figure.subplots(2, sharex=True, height_ratios=(4, 3))
     load.stairs(net_kwh, edges, baseline=None, color=_BLUE, linewidth=2.4, label="Final")
     load.stairs(baseline_kwh, edges, baseline=None, color="black", ls="--", label="Baseline")
     change.stairs(baseline_kwh - net_kwh, edges, fill=True, color=_BLUE, label="Baseline − final")
@@ -56,10 +56,11 @@ def plot_rounds(result: Result) -> Figure:
     if rounds.empty:
         figure.text(0.5, 0.5, "No round was needed.", ha="center", color=_GREY)
         return figure
-    figure.subplots_adjust(left=0.08, right=0.98, bottom=0.15, top=0.88, wspace=0.36)
+    figure.subplots_adjust(left=0.08, right=0.98, bottom=0.15, top=0.88, wspace=0.42)
     price, residual, cost = figure.subplots(1, 3)
     residual_kwh = rounds["primal_residual_kwh"].astype(float).clip(lower=_RESIDUAL_FLOOR_KWH)
-    rounds = rounds.assign(primal_residual_kwh=residual_kwh)
+    lambda_eur_kwh = rounds["lambda_eur_kwh"].where(rounds["kind"] != "polish")  # it sends no price
+    rounds = rounds.assign(primal_residual_kwh=residual_kwh, lambda_eur_kwh=lambda_eur_kwh)
     _by_round(price, rounds, "lambda_eur_kwh", "o-", _BLUE, "Largest price signal")
     _by_round(residual, rounds, "primal_residual_kwh", "o-", _BLUE, "Distance from target")
     _by_round(cost, rounds, "cost_eur", "o-", _BLUE, "Best")
@@ -79,7 +80,7 @@ def _mark_request(axes: Axes, level_kwh: Array, label: str) -> None:
     """Shade the periods in which `level_kwh` is a number, and draw it there."""
     periods = np.flatnonzero(~np.isnan(level_kwh))
     axes.broken_barh(
-        [(period, 1) for period in periods],
+        [(period, 1) for period in periods.tolist()],
         (0, 1),
         transform=axes.get_xaxis_transform(),
         facecolor=_ORANGE,

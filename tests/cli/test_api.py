@@ -1,0 +1,24 @@
+import pandas as pd
+import pytest
+
+import flexmarket
+
+
+def test_the_public_names_exist_and_no_others():
+    for name in flexmarket.__all__:
+        assert getattr(flexmarket, name).__name__ == name
+    with pytest.raises(AttributeError, match="lode"):
+        flexmarket.lode  # noqa: B018
+
+
+def test_a_run_is_saved_and_read_back(tmp_path):
+    scenario = flexmarket.load(overrides={"solver.name": "highs", "solver.workers": 1})
+    seen = []
+    result = flexmarket.run(scenario, broker="memory", progress=seen.append)
+    assert max(progress.round for progress in seen) == result.summary["rounds"]
+    back = flexmarket.read_result(result.save(tmp_path))
+    assert isinstance(result, flexmarket.Result)
+    assert (back.story(), back.summary) == (result.story(), result.summary)
+    assert back.messages == result.messages
+    for name in ("schedules", "flexibility", "rounds"):
+        pd.testing.assert_frame_equal(getattr(back, name), getattr(result, name), check_dtype=False)

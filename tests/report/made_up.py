@@ -1,0 +1,86 @@
+"""A small made-up result: two homes, and a DSO that buys 4 kWh at 20:00."""
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.result import Result
+
+TRADE = {
+    "buyer": "dso",
+    "role": "dso",
+    "direction": "up",
+    "decision": "accepted",
+    "reason": "",
+    "requested_kwh": 4.0,
+    "offered_kwh": 4.0,
+    "ordered_kwh": 4.0,
+    "delivered_kwh": 4.0,
+    "offer_price_eur": 1.2,
+    "price_eur": 1.2,
+    "cost_eur": 1.0,
+}
+SUMMARY = {
+    "format": 1,
+    "scenario": "made-up",
+    "description": "Two homes.",
+    "synthetic": True,
+    "seed": 1,
+    "algorithm": "admm",
+    "solver": "cbc",
+    "broker": "the in-memory bus",
+    "period_hours": 1.0,
+    "timezone": "Europe/Madrid",
+    "baseline_cost_eur": 10.0,
+    "total_cost_eur": 11.0,
+    "flexibility_cost_eur": 1.0,
+    "lower_bound_eur": 0.99579,
+    "gap": 0.00421,
+    "converged": True,
+    "rounds": 3,
+    "solves": 8,
+    "messages": 1,
+    "elapsed_s": 0.5,
+    "warnings": [],
+}
+
+
+def made_up(sites=("a", "b"), date="2018-06-28", trade=(), requests=None, **summary):
+    """`trade` changes the one trade (None removes it); `requests` maps a period to its kWh."""
+    start = pd.Timestamp(date)
+    stamps = pd.date_range(
+        start, start + pd.Timedelta(days=1), freq="h", tz="Europe/Madrid", inclusive="left"
+    )
+    trades = [] if trade is None else [TRADE | dict(trade)]
+    requests = (requests or {20: 4.0}) if trades else {}
+    summary = SUMMARY | {"sites": len(sites), "trades": trades} | summary
+    flex_kwh = np.array([requests.get(period, 0.0) for period in range(len(stamps))])
+    baseline_kwh = np.repeat(np.arange(len(stamps)) / 8, len(sites))
+    schedules = {
+        "timestamp": stamps.repeat(len(sites)),
+        "site": list(sites) * len(stamps),
+        "baseline_net_kwh": baseline_kwh,
+        "net_kwh": baseline_kwh - np.repeat(flex_kwh / len(sites), len(sites)),
+    }
+    flexibility = {
+        "trade": 0,
+        "buyer": trades[0]["buyer"] if trades else "",
+        "timestamp": stamps[list(requests)],
+        "requested_kwh": list(requests.values()),
+    }
+    rounds = {
+        "round": [1, 2, 3],
+        "trade": 0,
+        "stage": ["offer", "offer", "order"],
+        "kind": ["step", "probe", "step"],
+        "lambda_eur_kwh": [0.1, 0.3, 0.25],
+        "primal_residual_kwh": [4.0, 0.5, 0.0],
+        "cost_eur": [np.nan, 1.1, 1.0],
+        "bound_eur": [np.nan, 0.9, 0.99579],
+    }
+    return Result(
+        summary=summary,
+        schedules=pd.DataFrame(schedules),
+        flexibility=pd.DataFrame(flexibility),
+        rounds=pd.DataFrame(rounds).head(summary["rounds"]),
+        messages=[{"time": 0.0, "topic": "a/b", "payload": {"text": "two\u2028lines\n"}}],
+    )

@@ -1,0 +1,93 @@
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from flexmarket.report.page import render_page
+from report.made_up import made_up
+
+
+class Page(HTMLParser):
+    def __init__(self, result):
+        super().__init__()
+        self.tags, self.attributes, self.text = [], [], ""
+        self.feed(render_page(result))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_holds_the_story_and_labelled_figures_and_needs_nothing_else():
+    result = made_up()
+    page = Page(result)
+    assert all(line in page.text for line in result.story().splitlines())
+    assert page.tags.count("svg") == 2
+    for label in ("Net load (kWh per hour)", "λ (EUR/kWh)", "Primal residual (kWh)", "(EUR)"):
+        assert label in page.text
+    ids = [value for name, value in page.attributes if name == "id"]
+    assert len(ids) == len(set(ids))
+    links = [value for name, value in page.attributes if name.endswith(("href", "src"))]
+    assert set(links) <= {"data:,", *(f"#{name}" for name in ids)}
+
+
+def test_users_text_stays_text():
+    name = "<script>a & $b$</script>"
+    trade = {"buyer": name, "reason": name}
+    page = Page(made_up(trade=trade, scenario=name, description=name, warnings=[name]))
+    assert "script" not in page.tags
+    assert f'The DSO "{name}" asked' in page.text
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("changes", "figures", "tables"),
+    [
+        ({"trade": None, "rounds": 0}, 1, 0),
+        ({"trade": {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0}}, 2, 1),
+        ({"rounds": 1, "lower_bound_eur": None, "gap": None}, 2, 1),
+    ],
+)
+def test_quiet_markets_render(changes, figures, tables):
+    page = Page(made_up(**changes))
+    assert (page.tags.count("svg"), page.tags.count("table")) == (figures, tables)
+    assert not re.search(r"\b(nan|None)\b", page.text)
+
+
+def test_the_load_figure_sums_the_homes_and_marks_the_target():
+    load, change = made_up().plot_load().axes
+    final, baseline = (patch.get_data().values for patch in load.patches)
+    np.testing.assert_allclose(baseline, np.arange(24) / 4)
+    assert np.flatnonzero(baseline - final).tolist() == [20]
+    assert load.lines[0].get_xydata().tolist() == [[20.5, 1.0]]
+    assert change.lines[0].get_xydata().tolist() == [[20.5, 4.0]]
+
+
+def test_a_short_day_is_labelled_by_the_clock():
+    axes = made_up(date="2018-03-25").plot_load().axes[1]
+    ticks = {label.get_text(): label.get_position()[0] for label in axes.get_xticklabels()}
+    assert (ticks["00:00"], ticks["03:00"], ticks["21:00"]) == (0, 2, 20)
+
+
+def test_the_rounds_figure_does_not_join_an_offer_to_an_order():
+    price = made_up().plot_rounds().axes[0]
+    assert [line.get_xydata().tolist() for line in price.lines[:2]] == [
+        [[1, 0.1], [2, 0.3]],
+        [[3, 0.25]],
+    ]
+
+
+def test_reporting_loads_neither_pyplot_nor_the_simulation():
+    code = (
+        "import sys, report.made_up as m; from flexmarket.report.page import render_page;"
+        "render_page(m.made_up()); print({'matplotlib.pyplot', 'mesa'} & set(sys.modules))"
+    )
+    tests = Path(__file__).parents[1]
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tests).strip() == b"set()"

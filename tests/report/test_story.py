@@ -1,0 +1,67 @@
+import pandas as pd
+import pytest
+
+from flexmarket.report import words
+from report.made_up import made_up
+
+NO_ORDER = {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0, "price_eur": 0}
+
+
+def test_an_accepted_offer():
+    assert made_up().story().splitlines() == [
+        "The baseline of 2 synthetic homes on 28 June 2018 costs EUR 10.00.",
+        "",
+        "The DSO asked for 4 kWh less load (up-regulation) from 20:00 to 21:00.",
+        "The aggregator offered all 4 kWh for EUR 1.20 (EUR 0.3000 a kWh).",
+        "The DSO accepted.",
+        "The homes delivered 4 kWh, as ordered.",
+        "",
+        "The flexibility cost the homes EUR 1.00, after 3 rounds.",
+        "That is proven to be within 0.43 % of the optimum (lower bound EUR 0.9958).",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("changes", "sentence"),
+    [
+        ({"synthetic": False, "sites": ["a"]}, "The baseline of 1 home on"),
+        ({"trade": {"buyer": "Acme", "role": "brp"}}, 'The BRP "Acme" asked for'),
+        ({"trade": {"offered_kwh": 3.0}}, "offered 3 kWh of that for EUR 1.20 (EUR 0.4000 a kWh)"),
+        ({"trade": {"delivered_kwh": 3.25}}, "delivered 3.25 kWh, 0.75 kWh short."),
+        (
+            {"trade": {"decision": "partial", "ordered_kwh": 2, "price_eur": 0.6, "reason": "so"}},
+            "The DSO ordered a part, 2 kWh for EUR 0.6000: so.",
+        ),
+        ({"trade": NO_ORDER | {"reason": "too dear"}}, "The DSO declined: too dear."),
+        ({"trade": NO_ORDER}, "Nothing was ordered, so every home follows its baseline."),
+        ({"trade": NO_ORDER | {"offered_kwh": 0}}, "The aggregator had nothing to offer."),
+        ({"trade": None}, "Nobody asked for flexibility"),
+        ({"requests": {20: 0.0}}, "The DSO asked for 0 kWh."),
+        (
+            {"requests": {9: -1.0, 10: -1.0, 23: 2.0}},
+            "2 kWh less load (up-regulation) from 23:00 to 24:00, "
+            "and 2 kWh more load (down-regulation) from 09:00 to 11:00.",
+        ),
+        ({"requests": {1: 1.0, 3: 1.0}}, "from 01:00 to 02:00 and from 03:00 to 04:00."),
+        ({"requests": dict.fromkeys((1, 3, 5, 7), 1.0)}, "in 4 periods from 01:00 to 08:00."),
+        ({"date": "2018-10-28", "requests": {2: 1.0}}, "from 02:00 CEST to 02:00 CET."),
+        ({"lower_bound_eur": None, "gap": None}, "No lower bound was proven"),
+        ({"lower_bound_eur": 1.0, "gap": 0.0}, "proven to be the optimum."),
+        ({"lower_bound_eur": 0.5, "gap": None}, "within EUR 0.5000 of the optimum"),
+        ({"warnings": ["Site b was lost."]}, "Warning: Site b was lost."),
+        ({"converged": False}, "Warning: The search stopped before"),
+    ],
+)
+def test_the_story_tells(changes, sentence):
+    assert sentence in made_up(**changes).story()
+
+
+def test_windows_over_several_days_carry_their_dates():
+    starts = pd.Series(pd.date_range("2018-06-28 23:30", periods=2, freq="30min", tz="UTC"))
+    text = words.windows(starts, 0.5, dated=True)
+    assert text == "from 23:30 on 28 June 2018 to 00:30 on 29 June 2018"
+
+
+def test_amounts_show_no_negative_zero_and_keep_their_own_zeros():
+    assert [words.amount(kwh) for kwh in (-1e-9, 100, 1234.5678)] == ["0", "100", "1,234.568"]
+    assert words.money(-1e-9) == "0.00"
