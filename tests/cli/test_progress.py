@@ -5,6 +5,7 @@ from flexmarket.cli.progress import show_progress
 def test_off_a_terminal_each_round_gets_one_line(capsys, monkeypatch):
     monkeypatch.delenv("FORCE_COLOR", raising=False)
     with show_progress() as listen:
+        listen(Progress("baseline", 0, 0, 0, None, None))
         for done in range(3):
             listen(Progress("baseline", 0, done, 2, None, None))
         listen(Progress("offer", 2, 0, 1, 1.5, 1.25))

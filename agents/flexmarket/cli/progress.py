@@ -53,6 +53,8 @@ class _Lines:
         self._printed_at = 0.0
 
     def __call__(self, now: "Progress") -> None:
+        if not now.total:
+            return
         if _title(now) != self._title:
             note(_line(now, f"asking {count(now.total, 'agent')}"))
         elif time.monotonic() - self._printed_at > _HEARTBEAT_S:
