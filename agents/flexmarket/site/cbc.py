@@ -2,7 +2,10 @@
 
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -86,12 +89,11 @@ def _finite(bounds: Array) -> list[float | None]:
 
 def _solve(problem: Any, command: Any) -> str:
     """Run CBC in a folder of its own, and say how it ended."""
-    with tempfile.TemporaryDirectory(prefix="flexmarket-cbc-") as folder:
-        command.tmpDir = folder
-        try:
+    try:
+        with _scratch_folder() as command.tmpDir:
             outcome = problem.solve(command)
-        except (pulp.PulpSolverError, OSError) as error:
-            raise FlexmarketError(f"CBC failed ({error}); try --solver highs") from error
+    except (pulp.PulpSolverError, OSError) as error:
+        raise FlexmarketError(f"CBC failed ({error}); try --solver highs") from error
     if _PULP_3:
         # It calls any point optimal, even after a time limit; only sol_status tells them apart.
         stopped = outcome == pulp.LpStatusOptimal and problem.sol_status != pulp.LpSolutionOptimal
@@ -102,6 +104,14 @@ def _solve(problem: Any, command: Any) -> str:
         raise FlexmarketError("CBC failed: Unbounded")
     endings = {"Optimal": "optimal", "GapLimit": "optimal", "Infeasible": "infeasible"}
     return endings.get(name, "stopped")
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[str]:
+    """PuLP splits CBC's command line at spaces, so such a path gives way to a local name."""
+    spaced = len(tempfile.gettempdir().split()) > 1
+    with tempfile.TemporaryDirectory(prefix=".flexmarket-", dir="." if spaced else None) as folder:
+        yield Path(folder).name if spaced else folder
 
 
 def _is_feasible(matrix: Matrix, values: Array) -> bool:

@@ -124,10 +124,9 @@ def _breach_eur_kwh(site: Site, incentive: Incentive) -> float:
 
 def _first_detail(site: Site, incentive: Incentive) -> Detail:
     """A guess at the detail needed. A wrong guess costs time, never accuracy."""
-    exact = np.zeros(site.periods, dtype=bool)
-    if incentive.limits_net:
-        return Detail(exact)
-    return Detail(exact, float(np.ptp(_prices_eur_kwh(site, incentive))))
+    prices_eur_kwh = _prices_eur_kwh(site, incentive)
+    waste_pays = np.asarray(prices_eur_kwh.max(axis=0) < 0)
+    return Detail(waste_pays, np.inf if incentive.limits_net else float(np.ptp(prices_eur_kwh)))
 
 
 def _finer(detail: Detail, model: SiteModel, solution: Solution) -> Detail | None:

@@ -26,7 +26,7 @@ def replay(site: Site, charge_kwh: Array, discharge_kwh: Array, pv_kwh: Array) -
     states = {"soc_kwh": zeros} | {name: v for run in runs for name, v in run.states.items()}
     return Schedule(
         net_kwh=net_kwh,
-        energy_eur=sum((run.energy_eur for run in runs), bill_eur),
+        energy_eur=bill_eur + sum(run.energy_eur for run in runs),
         ageing_eur=zeros + sum(run.ageing_eur for run in runs),
         **setpoints,
         **states,

@@ -1,0 +1,115 @@
+"""The planner against the literal model, on seeded random sites."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import oracle
+import pytest
+
+from flexmarket.errors import InputError
+from flexmarket.site.battery import Battery, BatteryState
+from flexmarket.site.home import Site
+from flexmarket.site.incentive import Incentive
+from flexmarket.site.planner import plan
+from flexmarket.site.replay import replay
+from flexmarket.site.solver import SolverSettings
+
+CURVES = [
+    Battery().inverter_curve,
+    Battery().inverter_curve,
+    ((1.0, 0.95),),
+    ((0.2, 0.98), (0.6, 0.93), (1.0, 0.85)),
+    ((0.1, 0.7), (0.5, 0.85), (1.0, 0.97)),
+    ((0.1, 0.9), (0.3, 0.8), (0.6, 0.96), (1.0, 0.9)),
+]
+SEEDS = [*range(24), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 200))]
+
+
+def random_battery(rng):
+    capacity_kwh = rng.uniform(2, 14)
+    min_soc_kwh = rng.choice([0, 0.15 * capacity_kwh])
+    return Battery(
+        capacity_kwh=capacity_kwh,
+        power_kw=rng.uniform(1, 7),
+        efficiency=rng.choice([0.88, 0.98, 1]),
+        investment_eur=rng.choice([0, 1000, 3000, 6000]),
+        min_soc_kwh=min_soc_kwh,
+        initial_soc_kwh=rng.choice([None, rng.uniform(min_soc_kwh, capacity_kwh), capacity_kwh]),
+        inverter_curve=CURVES[rng.integers(len(CURVES))],
+        taper_hours=rng.choice([0, 0.2, 1]),
+        ageing_segments=int(rng.choice([1, 4, 10])),
+    )
+
+
+def random_site(rng):
+    periods, hours = rng.choice([1, 4, 5, 6]), rng.choice([0.25, 0.5, 1])
+    sell = rng.normal(rng.choice([0.1, 0]), rng.choice([0.02, 0.15]), periods).round(2)
+    site = Site(
+        name="random",
+        period_hours=hours,
+        load_kwh=rng.exponential(1.2, periods) * hours,
+        pv_kwh=rng.uniform(-3, 6, periods).clip(0) * hours * rng.choice([0, 1, 1]),
+        buy_eur_kwh=sell + rng.choice([0, 0.06, 0.2, -0.04], periods),
+        sell_eur_kwh=sell,
+        battery=random_battery(rng) if rng.random() < 0.9 else None,
+        import_kw=rng.choice([25, 25, 3]),
+        export_kw=rng.choice([25, 2, 0]),
+        curtailment_eur_kwh=rng.choice([0, 0.05]),
+    )
+    if site.battery is None or rng.random() < 0.7:
+        return site
+    battery = site.battery
+    segments_kwh = rng.uniform(0, 0.8 * battery.segment_kwh, battery.ageing_segments)
+    start = BatteryState(battery.min_soc_kwh + segments_kwh.sum(), segments_kwh)
+    return replace(site, battery_start=start, final_soc_kwh=start.soc_kwh * rng.uniform(0, 1.1))
+
+
+@cache
+def case(seed):
+    """A site, an incentive of prices or limits, and the literal model's optimum."""
+    rng = np.random.default_rng(seed)
+    site = random_site(rng)
+    some = rng.random((3, site.periods)) < 0.4
+    scale = rng.choice([0, 0.2, 0.2, 2000])
+    incentive = replace(
+        Incentive.none(site.periods), lambda_eur_kwh=some[0] * rng.normal(0, scale, site.periods)
+    )
+    if rng.random() < 0.3:
+        near_kwh = site.load_kwh - site.pv_kwh + rng.normal(0, 0.3, site.periods)
+        low, high = np.where(some[1], near_kwh, -np.inf), np.where(some[2], near_kwh, np.inf)
+        incentive = replace(incentive, min_net_kwh=low, max_net_kwh=high)
+    limits = (incentive.min_net_kwh, incentive.max_net_kwh)
+    return site, incentive, oracle.optimum(site, incentive.lambda_eur_kwh, *limits)
+
+
+@pytest.mark.parametrize("solver", ["cbc", "highs"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_plan_finds_the_literal_optimum(seed, solver):
+    site, incentive, best_eur = case(seed)
+    if best_eur is None and oracle.optimum(site) is None:
+        with pytest.raises(InputError, match=r"site 'random' cannot .* period \d"):
+            plan(site, incentive, SolverSettings(name=solver))
+        return
+
+    answer = plan(site, incentive, SolverSettings(name=solver))
+    schedule = answer.schedule
+    assert answer.optimal
+    assert oracle.schedule_cost(site, schedule, 1e-6) == pytest.approx(schedule.cost_eur, abs=1e-8)
+    assert not (schedule.charge_kwh * schedule.discharge_kwh).any()
+    assert min(schedule.soc_kwh.min(), schedule.charge_kwh.min(), schedule.pv_kwh.min()) >= 0
+    setpoints = (schedule.charge_kwh, schedule.discharge_kwh, schedule.pv_kwh)
+    rounded = replay(site, *np.round(setpoints, 9))
+    assert rounded.cost_eur == pytest.approx(schedule.cost_eur, abs=1e-7)
+    if best_eur is None:
+        return
+
+    within_kwh = schedule.net_kwh.clip(incentive.min_net_kwh, incentive.max_net_kwh)
+    assert schedule.net_kwh == pytest.approx(within_kwh, abs=1e-6)
+    noise_eur = 2e-6 + 1e-6 * np.abs(incentive.lambda_eur_kwh).max()
+    reached_eur = schedule.cost_eur + incentive.lambda_eur_kwh @ schedule.net_kwh
+    assert reached_eur == pytest.approx(best_eur, abs=noise_eur)
+    if incentive.limits_net:
+        assert answer.bound_eur is None
+    else:
+        assert best_eur - 2 * noise_eur <= answer.bound_eur <= best_eur + noise_eur / 10

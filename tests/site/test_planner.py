@@ -1,0 +1,136 @@
+import pickle
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import oracle
+import pytest
+
+from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.site import planner
+from flexmarket.site.battery import Battery
+from flexmarket.site.device import Detail
+from flexmarket.site.home import Site
+from flexmarket.site.incentive import Incentive
+from flexmarket.site.model import add_site
+from flexmarket.site.planner import plan
+from flexmarket.site.program import Program
+from flexmarket.site.solver import SolverSettings, solve
+
+INF = np.inf
+
+
+@pytest.fixture(params=["cbc", "highs"])
+def solver(request):
+    return SolverSettings(name=request.param)
+
+
+def home(load=(1, 1, 2), pv=(0, 3, 0), buy=(0.1, 0.1, 0.3), sell=(0.05, 0.05, 0.05), **others):
+    arrays = (np.array(values, float) for values in (load, pv, buy, sell))
+    return Site("casa", 1.0, *arrays, **({"battery": Battery()} | others))
+
+
+def incentive(tolerance_eur=1e-6, **arrays):
+    arrays = {name: np.array(values, float) for name, values in arrays.items()}
+    return replace(Incentive.none(3), tolerance_eur=tolerance_eur, **arrays)
+
+
+def test_a_home_without_a_battery_pays_its_bill(solver):
+    answer = plan(home(battery=None), None, solver)
+    assert answer.schedule.net_kwh == pytest.approx([1, -2, 2])
+    assert answer.schedule.cost_eur == pytest.approx(0.1 - 0.1 + 0.6)
+    assert answer.bound_eur == pytest.approx(0.6, abs=2e-6)
+
+
+def test_pv_is_curtailed_only_where_that_gains(solver):
+    site = home(pv=(3, 3, 3), buy=(0, 0.1, -0.1), sell=(0, -0.1, -0.2), battery=None)
+    assert plan(site, None, solver).schedule.pv_kwh == pytest.approx([3, 1, 0])
+
+
+def test_a_full_battery_does_not_burn_energy_at_negative_prices(solver):
+    site = home([1], [0], [-1], [-1], battery=Battery(initial_soc_kwh=10, taper_hours=0))
+    assert plan(site, None, solver).schedule.net_kwh == pytest.approx([1])
+
+
+@pytest.mark.parametrize("price", [0.002, 0.05, 0.4])
+def test_the_proximal_term_stands_in_for_a_parabola(solver, price):
+    """With PV to curtail at no cost, the parabola's optimum is λ/weight below the centre."""
+    site = home(pv=(9, 9, 9), buy=(0, 0, 0), sell=(0, 0, 0), battery=None)
+    asked = incentive(
+        lambda_eur_kwh=[price, 0, 0], weight_eur_kwh2=[0.2, 0.2, 0], centre_kwh=[-1, -2, -3]
+    )
+    answer = plan(site, asked, solver)
+    assert -1 - answer.schedule.net_kwh[0] == pytest.approx(price / 0.2, rel=0.4)
+    assert answer.schedule.net_kwh[1:] == pytest.approx([-2, -7], abs=1e-6)
+    assert answer.bound_eur is None
+
+
+def test_limits_out_of_reach_are_approached(solver):
+    asked = incentive(min_net_kwh=[50, -INF, -INF], max_net_kwh=[INF, INF, -50])
+    net_kwh = plan(home(), asked, solver).schedule.net_kwh
+    assert net_kwh[[0, 2]] == pytest.approx([1 + 3.8, 2 - 3.8], abs=1e-6)
+
+
+def test_a_wide_gap_still_gives_a_true_bound(solver):
+    site = home(load=(0.3, 0.1, 0.12), buy=(0.1, 0.2, 0.16))
+    answer = plan(site, incentive(tolerance_eur=0.05), solver)
+    best_eur = oracle.optimum(site)
+    assert answer.bound_eur - 1e-9 <= best_eur <= answer.schedule.cost_eur + 1e-9
+    assert answer.schedule.cost_eur - answer.bound_eur <= 0.05 + 1e-6
+
+
+def test_the_battery_covers_a_load_above_the_import_limit(solver):
+    site = home(load=(1, 1, 5), import_kw=3)
+    assert plan(site, None, solver).schedule.net_kwh.max() <= 3 + 1e-6
+
+
+def test_an_infeasible_site_names_period_and_limit(solver):
+    with pytest.raises(InputError, match=r"'casa'.*import_kw = 3.*period 3 of 3.* 5\.2 kW"):
+        plan(home(load=(0, 0, 9), import_kw=3), None, solver)
+
+
+def test_a_final_state_out_of_reach_is_named(solver):
+    with pytest.raises(InputError, match=r"'casa'.*final_soc_kwh"):
+        plan(home(battery=Battery(power_kw=1), final_soc_kwh=9), None, solver)
+
+
+def test_no_time_gives_a_resting_battery_and_no_claims(solver):
+    hurried = solver.model_copy(update={"time_limit_s": 1e-9})
+    answer = plan(home(), None, hurried)
+    assert (answer.optimal, answer.bound_eur) == (False, None)
+    assert answer.schedule.net_kwh == pytest.approx([1, -2, 2])
+    with pytest.raises(FlexmarketError, match="time_limit_s"):
+        plan(home(load=(1, 1, 5), import_kw=3), None, hurried)
+
+
+def test_the_point_of_a_stopped_solver_is_kept_without_claims(solver, monkeypatch):
+    best = plan(home(), None, solver).schedule
+    monkeypatch.setattr(
+        planner, "solve", lambda *args, **kwargs: replace(solve(*args, **kwargs), status="stopped")
+    )
+    answer = plan(home(), None, solver)
+    assert (answer.optimal, answer.bound_eur) == (False, None)
+    assert answer.schedule.discharge_kwh[2] == pytest.approx(best.discharge_kwh[2])
+
+
+def test_sites_share_one_program(solver):
+    sites, program = [home(), home(load=(2, 0, 1))], Program()
+    for site in sites:
+        program.minimise(add_site(program, site, Detail(np.ones(3, bool))).cost_eur)
+    expected_eur = sum(oracle.optimum(site) for site in sites)
+    assert solve(program, solver).objective == pytest.approx(expected_eur, abs=2e-6)
+
+
+def test_a_worker_imports_only_its_own_solver(solver):
+    script = (
+        "import pickle, sys; plan, *args = pickle.load(sys.stdin.buffer); "
+        "pickle.dumps(plan(*args)); print(*sys.modules)"
+    )
+    job = pickle.dumps((plan, home(), None, solver))
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=job, capture_output=True, check=True
+    )
+    modules = set(done.stdout.decode().split())
+    assert not modules & {"pandas", "mesa", "matplotlib", "paho"}
+    assert ("pulp" in modules) == (solver.name == "cbc")
