@@ -117,6 +117,7 @@ def test_overrides_reach_every_part():
         ({"seed.": 1}, "names joined by dots"),
         ({"seed": object()}, "cannot set seed"),
         ({"seed": -1}, r"seed: should be greater than or equal to 0, not -1 \(overridden\)"),
+        ({"algorithm.name": "adm"}, "algorithm.name: .*'adm'.*admm"),
         ({"format": 2}, "format: should be 1, not 2"),
         ({"profiles.synthetic": True}, "profiles.synthetic: should be a valid integer"),
         ({"profiles.file": "a.csv"}, "profiles: set exactly one of"),

@@ -25,22 +25,23 @@ def apply_override(document: dict[str, Any], key: str, value: object) -> None:
     if not all(parts):
         raise ValueError("a key is names joined by dots, such as algorithm.gap")
     node: Any = document
-    for depth, part in enumerate(parts):
-        above = ".".join(parts[:depth])
-        if not isinstance(node, dict | list):
-            raise ValueError(f"{above} is a value, not a table")
-        slot = _position(node, part, above) if isinstance(node, list) else part
-        node = _descend(node, slot) if depth < len(parts) - 1 else _assign(node, slot, value)
-
-
-def _descend(node: Any, slot: str | int) -> Any:
-    return node[slot] if isinstance(node, list) else node.setdefault(slot, {})
-
-
-def _assign(node: Any, slot: str | int, value: object) -> None:
+    for depth in range(len(parts) - 1):
+        slot = _slot(node, parts, depth)
+        node = node.setdefault(slot, {}) if isinstance(node, dict) else node[slot]
+    slot = _slot(node, parts, len(parts) - 1)
     node[slot] = value
     if value is None:
         del node[slot]
+
+
+def _slot(node: object, parts: list[str], depth: int) -> str | int:
+    """The index in `node` that the part at `depth` of a key stands for."""
+    above = ".".join(parts[:depth])
+    if isinstance(node, dict):
+        return parts[depth]
+    if isinstance(node, list):
+        return _position(node, parts[depth], above)
+    raise ValueError(f"{above} is a value, not a table")
 
 
 def _position(entries: list[Any], part: str, key: str) -> int:

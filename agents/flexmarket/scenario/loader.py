@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
+from flexmarket.coordination.algorithms import find_algorithm
 from flexmarket.errors import InputError
 from flexmarket.scenario.bundled import DEFAULT, FILE_NAME, bundled_files
 from flexmarket.scenario.document import apply_override, read_document
@@ -28,6 +29,10 @@ def load(
     """
     path = _locate(source)
     settings = _read_settings(path, overrides or {})
+    try:
+        find_algorithm(settings.algorithm.name)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     horizon, folder = settings.horizon, path.parent
     profiles = settings.profiles.on(horizon, folder, settings.seed)
     prices = settings.prices.on(horizon, folder)

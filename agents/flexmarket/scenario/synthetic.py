@@ -90,7 +90,9 @@ def _day(horizon: Horizon, latitude_deg: float) -> _Day:
         for month in (1, 7)
     )
     first = horizon.start + standard
-    solar_h = first.hour + first.minute / 60 + (np.arange(len(clock_h)) + 0.5) * _STEP_HOURS
+    solar_h = (
+        first.hour + first.minute / 60 + np.arange(0.5, len(clock_h), dtype=float) * _STEP_HOURS
+    )
     return _Day(clock_h, solar_h, np.radians(latitude_deg), horizon.date.timetuple().tm_yday)
 
 
