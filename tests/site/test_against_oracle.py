@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import oracle
 import pytest
 
+import oracle
 from flexmarket.errors import InputError
 from flexmarket.site.battery import Battery, BatteryState
 from flexmarket.site.home import Site

@@ -4,9 +4,9 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-import oracle
 import pytest
 
+import oracle
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.site import planner
 from flexmarket.site.battery import Battery
@@ -134,3 +134,9 @@ def test_a_worker_imports_only_its_own_solver(solver):
     modules = set(done.stdout.decode().split())
     assert not modules & {"pandas", "mesa", "matplotlib", "paho"}
     assert ("pulp" in modules) == (solver.name == "cbc")
+
+
+def test_a_large_site_stays_within_its_export_limit(solver):
+    pv_kwh = 9000 + np.array([0.123449, 0.987651, 0.555549])
+    site = home(pv=pv_kwh, export_kw=100, battery=Battery(capacity_kwh=3000, power_kw=1140))
+    assert plan(site, None, solver).schedule.net_kwh == pytest.approx([-100] * 3, abs=1e-6)

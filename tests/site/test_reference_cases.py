@@ -2,10 +2,10 @@
 
 import json
 
-import oracle
 import pandas as pd
 import pytest
 
+import oracle
 from flexmarket.site.battery import Battery
 from flexmarket.site.home import Site
 from flexmarket.site.planner import plan

@@ -23,6 +23,8 @@ from flexmarket.site.solver import SolverSettings, solve
 
 _AGREE_KWH = 1e-6
 _AGREE_EUR = 1e-6
+_HOME_KWH = 10.0
+"""Above this size, the margins of agreement grow with the site, as a solver's rounding does."""
 _BREACH_FACTOR = 1e3
 """A kWh past a limit that cannot be met costs this many times the highest price in sight."""
 
@@ -140,23 +142,24 @@ def _finer(detail: Detail, model: SiteModel, solution: Solution) -> Detail | Non
 
 
 def _replayed(site: Site, setpoints: dict[str, Array]) -> Schedule | None:
-    """The schedule, if it can be carried out. A device without setpoints is left alone."""
-    idle = {
-        "charge_kwh": np.zeros(site.periods),
-        "discharge_kwh": np.zeros(site.periods),
-        "pv_kwh": np.minimum(site.pv_kwh, site.load_kwh + site.export_kwh),
-    }
+    """The schedule, if it can be carried out. By default the battery rests and PV is used."""
+    charge_kwh = setpoints.get("charge_kwh", np.zeros(site.periods))
+    discharge_kwh = setpoints.get("discharge_kwh", np.zeros(site.periods))
+    outlet_kwh = np.maximum(site.load_kwh + charge_kwh - discharge_kwh + site.export_kwh, 0)
+    pv_kwh = np.minimum(setpoints.get("pv_kwh", site.pv_kwh), outlet_kwh)
     try:
-        return replay(site, **(idle | setpoints))
+        return replay(site, charge_kwh, discharge_kwh, pv_kwh)
     except PhysicsError:
         return None
 
 
 def _agrees(schedule: Schedule, model: SiteModel, solution: Solution) -> bool:
     """Whether the physics gives the solver's net load at no more than the solver's cost."""
+    turnover_kwh = np.abs([schedule.net_kwh, schedule.pv_kwh, schedule.soc_kwh])
+    scale = max(1.0, float(turnover_kwh.max()) / _HOME_KWH)
     return bool(
-        np.abs(schedule.net_kwh - solution.value(model.net_kwh)).max() <= _AGREE_KWH
-        and schedule.cost_eur <= solution.value(model.cost_eur).sum() + _AGREE_EUR
+        np.abs(schedule.net_kwh - solution.value(model.net_kwh)).max() <= _AGREE_KWH * scale
+        and schedule.cost_eur <= solution.value(model.cost_eur).sum() + _AGREE_EUR * scale
     )
 
 
