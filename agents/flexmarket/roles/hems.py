@@ -195,7 +195,7 @@ class HemsRole(Role):
             "pv_available_kwh": self.site.pv_kwh,
             "energy_eur": done.energy_eur,
             "ageing_eur": done.ageing_eur,
-            "baseline_cost_eur": baseline.energy_eur + baseline.ageing_eur,
+            "baseline_cost_eur": baseline.energy_eur.round(9) + baseline.ageing_eur.round(9),
         }
         return ScheduleReport(
             conversation=recall.conversation,

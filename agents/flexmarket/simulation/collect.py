@@ -11,11 +11,11 @@ from flexmarket.market.trade import volume_kwh
 from flexmarket.protocol.observer_messages import RoundEntry, TradeEntry
 from flexmarket.roles.observer import Chapter
 from flexmarket.scenario.scenario import Scenario
+from flexmarket.simulation.folder import FORMAT
 from flexmarket.simulation.host import Logged
 from flexmarket.simulation.result import Result
 
-FORMAT = 1
-
+_ROUNDING_EUR = 1e-6
 _STAGES_OF_A_TRADE = ("requested_kwh", "offered_kwh", "ordered_kwh", "delivered_kwh")
 
 
@@ -31,13 +31,13 @@ def collect(
     schedules = _schedules(scenario, chapter)
     baseline_eur = float(schedules["baseline_cost_eur"].sum())
     total_eur = float(schedules["energy_eur"].sum() + schedules["ageing_eur"].sum())
-    cost_eur = round(total_eur - baseline_eur, 9) + 0.0
+    cost_eur = round(total_eur - baseline_eur, 10) + 0.0
     reports = chapter.schedules.values()
     warnings, bound_eur = list(minutes.warnings), minutes.bound_eur
     if unproven := sum(report.unproven for report in reports):
         warnings.append(f"{unproven} solves were stopped by the time limit, so are not optimal.")
-    if bound_eur is not None:
-        bound_eur = min(bound_eur, cost_eur)  # they differ by rounding where the gap is closed
+    if bound_eur is not None and 0 < bound_eur - cost_eur < _ROUNDING_EUR:
+        bound_eur = cost_eur
     summary = {
         "format": FORMAT,
         "scenario": scenario.name,

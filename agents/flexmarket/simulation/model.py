@@ -43,6 +43,8 @@ class Market(mesa.Model):  # type: ignore[misc]
     when a `with` block is left.
     """
 
+    running: bool
+
     def __init__(
         self,
         scenario: Scenario,
@@ -50,13 +52,12 @@ class Market(mesa.Model):  # type: ignore[misc]
         progress: Callable[[Progress], None] | None = None,
     ) -> None:
         super().__init__(rng=scenario.seed)
-        self.scenario = scenario
+        self._case = scenario  # Mesa keeps the name `scenario` for a class of its own
         self.broker_description = ""
         self._broker = broker
         self._on_progress = progress
         self._resources = ExitStack()
         self._host: Host | None = None
-        self._progress: Progress | None = None
         self._started_at = self._elapsed_s = 0.0
 
         settings, charter = scenario.settings, charter_of(scenario)
@@ -99,9 +100,12 @@ class Market(mesa.Model):  # type: ignore[misc]
         try:
             host = self._connect()
             poll = self.aggregator.poll
+            if self._on_progress and self.steps == 1:
+                self._on_progress(self.progress)
             while self.aggregator.poll is poll and not self.aggregator.finished:
+                before = self.progress if self._on_progress else None
                 host.handle_event()
-                self._report_progress()
+                self._report_progress(before)
         except BaseException:
             self.close()
             raise
@@ -123,7 +127,7 @@ class Market(mesa.Model):  # type: ignore[misc]
         if self._host is None or not self.aggregator.finished:
             raise FlexmarketError("the market was closed before it had finished")
         return collect(
-            self.scenario,
+            self._case,
             list(self.observer.chapters.values()),
             self._host.log,
             broker=self.broker_description,
@@ -134,9 +138,9 @@ class Market(mesa.Model):  # type: ignore[misc]
         if self._host is None:
             self._started_at = time.perf_counter()
             with ExitStack() as stack:
-                workers = self.scenario.settings.solver.workers
+                workers = self._case.settings.solver.workers
                 submit = stack.enter_context(open_pool(workers, len(self.hems)))
-                start_time = self.scenario.timestamps[0].timestamp()
+                start_time = self._case.timestamps[0].timestamp()
                 link = stack.enter_context(open_link(self._broker, start_time))
                 run = "sim" if self._broker == "memory" else secrets.token_hex(4)
                 self._host = Host(link, run, list(self.agents), submit)
@@ -145,7 +149,6 @@ class Market(mesa.Model):  # type: ignore[misc]
                 self._resources = stack.pop_all()
         return self._host
 
-    def _report_progress(self) -> None:
-        if self._on_progress is not None and (progress := self.progress) != self._progress:
-            self._progress = progress
+    def _report_progress(self, before: Progress | None) -> None:
+        if self._on_progress and (progress := self.progress) != before:
             self._on_progress(progress)

@@ -3,12 +3,14 @@
 import os
 import shutil
 import signal
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from typing import Any, TypeAlias
 
 import loky
@@ -37,10 +39,25 @@ def open_pool(workers: int | None, jobs: int) -> Iterator[Submit]:
             env={**_ONE_THREAD, "TMPDIR": scratch},
         )
         try:
-            executor.submit(int)  # starts the workers, which then load while the broker starts
+            with _interrupts_held():
+                executor.submit(int)  # starts the workers, which load while the broker starts
             yield executor.submit
         finally:
             executor.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers started in this block do not see a Ctrl-C that comes while they are loading."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would release the signal
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _run_here(function: Callable[[], Any]) -> Future[Any]:

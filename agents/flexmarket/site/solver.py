@@ -17,8 +17,8 @@ class SolverSettings(Settings):
     """CBC through PuLP, or HiGHS in process."""
     time_limit_s: float = Field(default=60.0, gt=0)
     """The time for one site's answer. An answer that it cuts short never counts as optimal."""
-    workers: int | None = Field(default=None, ge=1)
-    """The number of processes that solve sites; one per core if left out."""
+    workers: int | None = Field(default=None, ge=0)
+    """The number of processes that solve sites; one per core if left out, and 0 for this one."""
 
 
 def solve(
