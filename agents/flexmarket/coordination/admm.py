@@ -1,46 +1,71 @@
-"""The default algorithm: ADMM steps find plans, probes find and prove the prices."""
+"""The default algorithm: ADMM steps find plans, probes find the prices and prove the bound."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from flexmarket.coordination.asks import probe
+from flexmarket.coordination.bound import Evidence
 from flexmarket.coordination.polish import polish
-from flexmarket.coordination.prices import level_prices
+from flexmarket.coordination.prices import next_prices
 from flexmarket.coordination.rounds import Round
 from flexmarket.coordination.search import Search
-from flexmarket.coordination.step import step
+from flexmarket.coordination.step import opening_step, settling_step
 
-CAUTION = 0.2
-PULL = 2.0
+NEAR = 0.7
+"""Prices are near enough to polish once probing could gain only this share of the target gap."""
+SETTLED = 0.1
+"""Below this share, probing is over."""
+REMINDERS = 2
+"""How often a probe is repeated for the sites whose bound is missing or loose."""
+STEPS = 2
+"""Settling steps tried when the prices are known but no whole plans are near the best mix."""
 
 
 def admm(search: Search) -> Iterator[Round]:
     """Yield rounds until the target gap is proven or nothing more can be gained."""
     if not search.met and not search.scarce:
-        yield step(search, np.zeros(len(search.rows)), PULL)
+        yield opening_step(search)
+    sent: Counter[bytes] = Counter()
     polished = False
-    reminders = 0
+    steps = STEPS
     while not search.proven:
-        mix, allowed_eur = search.mix, search.allowed_eur
-        best = search.best_probe(mix)
-        top_eur = mix.dual_value_eur(mix.prices_eur_kwh)
-        open_eur = top_eur - mix.dual_value_eur(best.prices_eur_kwh)
-        whole_eur = search.pick.rank[2] - top_eur if search.acceptable else np.inf
-        loose = mix.columns.site_values_eur(best.prices_eur_kwh) - best.site_bounds_eur
-        owing = np.flatnonzero(loose > 2 * search.tolerance_eur)
-        if open_eur <= 0.7 * allowed_eur and len(owing) and reminders < 3:
-            reminders += 1
-            yield probe(search, best.prices_eur_kwh, owing.tolist())
-        elif open_eur <= 0.7 * allowed_eur and not polished:
+        best = search.best_probe(search.mix)
+        prices_eur_kwh, key = best.prices_eur_kwh, best.prices_eur_kwh.tobytes()
+        open_share = search.mix.open_eur(prices_eur_kwh) / search.allowed_eur
+        owing = _owing(search, best) if open_share <= NEAR else []
+        if owing and sent[key] <= REMINDERS:
+            sent[key] += 1
+            yield probe(search, prices_eur_kwh, owing)
+        elif open_share <= NEAR and not polished:
             polished = True
             yield from polish(search)
-        elif open_eur > (0.1 if whole_eur < 0.8 * allowed_eur else 0.7) * allowed_eur:
-            caution = (
-                CAUTION if np.count_nonzero(search.rows.room_kwh < 0) > 1 and search.met else 1e-3
-            )
-            yield probe(
-                search, level_prices(mix, best.prices_eur_kwh, top_eur - caution * open_eur)
-            )
+        elif open_share > (SETTLED if _provable(search) else NEAR):
+            prices_eur_kwh = next_prices(search, prices_eur_kwh)
+            if sent[prices_eur_kwh.tobytes()] > REMINDERS:
+                return
+            sent[prices_eur_kwh.tobytes()] += 1
+            polished = False
+            yield probe(search, prices_eur_kwh)
+        elif steps and prices_eur_kwh.any():
+            steps, polished = steps - 1, False
+            yield settling_step(search, prices_eur_kwh)
         else:
             return
+
+
+def _owing(search: Search, evidence: Evidence) -> list[int]:
+    """The sites whose bound for a probe is missing, or looser than is now allowed."""
+    values_eur = search.mix.columns.site_values_eur(evidence.prices_eur_kwh)
+    loose_eur = values_eur - evidence.site_bounds_eur
+    if loose_eur.sum() <= (1 - NEAR) * search.allowed_eur:
+        return []
+    return np.flatnonzero(loose_eur > search.tolerance_eur).tolist()
+
+
+def _provable(search: Search) -> bool:
+    """Whether the best bound that any prices could give would prove the pick."""
+    pick, mix = search.pick, search.mix
+    above_eur = pick.cost_eur + pick.penalty_eur - mix.cost_eur - mix.penalty_eur
+    return search.acceptable and above_eur < (1 - SETTLED) * search.allowed_eur

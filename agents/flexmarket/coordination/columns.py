@@ -7,7 +7,7 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.lp import Indices
-from flexmarket.coordination.rows import Rows
+from flexmarket.coordination.rows import MET_KWH, Rows
 
 
 class Columns:
@@ -56,3 +56,7 @@ class Columns:
         """For each row, the highest usage that any choice has."""
         most_kwh: Array = np.maximum.reduceat(self.usage_kwh, self.first).sum(axis=0)
         return most_kwh
+
+    def live_rows(self) -> Indices:
+        """The rows that some choice would pass; no program needs the others."""
+        return np.flatnonzero(self.most_usage_kwh() > self.rows.room_kwh + MET_KWH)

@@ -14,6 +14,7 @@ Indices: TypeAlias = NDArray[np.intp]
 # Work is limited by nodes, never by time, so that equal input gives equal output.
 _OPTIONS: dict[str, bool | int | float] = {
     "output_flag": False,
+    "threads": 1,
     "primal_feasibility_tolerance": 1e-8,
     "dual_feasibility_tolerance": 1e-8,
     "mip_feasibility_tolerance": 1e-8,
@@ -70,7 +71,9 @@ class Program:
         for name, value in (_OPTIONS | {"mip_abs_gap": gap}).items():
             highs.setOptionValue(name, value)
         highs.passModel(self._model())
-        highs.run()
+        if highs.run() == highspy.HighsStatus.kError:
+            highs.setOptionValue("threads", 0)  # other code has sized this process's thread pool
+            highs.run()
         status = highs.getModelStatus()
         found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         if not found and status != highspy.HighsModelStatus.kOptimal:

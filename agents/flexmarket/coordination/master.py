@@ -53,6 +53,10 @@ class Mix:
         rows_eur = prices_eur_kwh @ self.columns.rows.room_kwh
         return float(sites_eur - rows_eur) + self.slack.value_eur(prices_eur_kwh)
 
+    def open_eur(self, prices_eur_kwh: Array) -> float:
+        """The most that other prices could add to the Lagrangian at these."""
+        return self.dual_value_eur(self.prices_eur_kwh) - self.dual_value_eur(prices_eur_kwh)
+
 
 def solve_master(
     columns: Columns, slack: Slack, only: Indices | None = None, gap_eur: float = 0.0
@@ -63,9 +67,9 @@ def solve_master(
     """
     rows = columns.rows
     offered = np.arange(len(columns.plans)) if only is None else only
-    live = np.flatnonzero(columns.most_usage_kwh() > rows.room_kwh + MET_KWH)
+    live = columns.live_rows()
     program = Program()
-    weights = program.variables(columns.cost_eur[offered], upper=np.inf, integer=only is not None)
+    weights = program.variables(columns.cost_eur[offered], integer=only is not None)
     eased = program.variables(slack.price_eur_kwh, upper=slack.width_kwh)
     one_plan = program.constraints(1.0, np.ones(len(rows.sites)))
     limits = program.constraints(-np.inf, rows.room_kwh[live] + MET_KWH / 2)

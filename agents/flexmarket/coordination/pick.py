@@ -110,7 +110,7 @@ def trimmed(pick: Pick, penalty_eur_kwh2: float) -> Pick:
         saving_eur = columns.cost_eur[held] - columns.cost_eur
         spare_kwh = pick.spare_kwh + columns.usage_kwh[held] - columns.usage_kwh
         fits = (spare_kwh >= np.minimum(pick.spare_kwh, -MET_KWH / 2)).all(axis=1)
-        exact = (spare_kwh[:, columns.rows.room_kwh < 0] <= EXACT_KWH).all(axis=1)
+        exact = spare_kwh[:, columns.rows.room_kwh < 0].max(axis=1) <= EXACT_KWH
         swaps = np.flatnonzero(fits & (saving_eur > 1e-12) & (exact | pick.surplus_kwh.any()))
         if not len(swaps):
             return pick

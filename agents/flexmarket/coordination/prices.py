@@ -4,20 +4,53 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.lp import Program
-from flexmarket.coordination.master import Mix
-from flexmarket.coordination.rows import MET_KWH
+from flexmarket.coordination.master import Mix, solve_master
+from flexmarket.coordination.search import Search
 
+CAUTION = 0.2
+"""The share of the possible gain that is given up to stay near the best prices so far."""
+GROWTH = 3.0
+"""No price rises above this many times the highest of the best prices, or the mean cost."""
 _POINTS = np.append(0.0, 1.3 ** np.arange(-36, 8))
 
 
-def level_prices(mix: Mix, centre_eur_kwh: Array, level_eur: float) -> Array:
+def next_prices(search: Search, centre_eur_kwh: Array) -> Array:
+    """The prices for the next probe, given the best so far.
+
+    While no mix meets the task they are the master's own, high enough to draw out all there is.
+    So they are for a single limit, where the master's price converges as in Newton's method.
+    """
+    if search.scarce:
+        return search.mix.prices_eur_kwh
+    if not search.met:
+        return _capped(search, centre_eur_kwh, 2 * search.dear_eur_kwh).prices_eur_kwh
+    needed_kwh = np.maximum(-search.rows.room_kwh, 0.0)
+    usual_eur_kwh = max(centre_eur_kwh.max(), search.mix.cost_eur / needed_kwh.sum())
+    mix = _capped(search, centre_eur_kwh, GROWTH * usual_eur_kwh)
+    if np.count_nonzero(needed_kwh + mix.prices_eur_kwh) == 1:
+        return mix.prices_eur_kwh
+    top_eur = mix.dual_value_eur(mix.prices_eur_kwh)
+    return _level_prices(mix, centre_eur_kwh, top_eur - CAUTION * mix.open_eur(centre_eur_kwh))
+
+
+def _capped(search: Search, centre_eur_kwh: Array, cap_eur_kwh: float) -> Mix:
+    """The mix with its prices capped: those of a limit that is barely met can be wild."""
+    mix = search.mix
+    if mix.prices_eur_kwh.max() > cap_eur_kwh:
+        capped = solve_master(mix.columns, mix.slack.capped(mix.columns, cap_eur_kwh))
+        if capped and capped.open_eur(centre_eur_kwh) > 0.1 * search.allowed_eur:
+            return capped
+    return mix
+
+
+def _level_prices(mix: Mix, centre_eur_kwh: Array, level_eur: float) -> Array:
     """The prices nearest the centre at which the kept plans promise a bound of `level_eur`.
 
     The master's own prices promise the most, but swing from one extreme to another while few
     plans are known. Distance is Euclidean, through chords of the square.
     """
     columns, slack, rows = mix.columns, mix.slack, mix.columns.rows
-    live = np.flatnonzero(columns.most_usage_kwh() > rows.room_kwh + MET_KWH)
+    live = columns.live_rows()
     reach_eur_kwh = np.abs(mix.prices_eur_kwh - centre_eur_kwh).max()
     program = Program()
     prices = program.variables(np.zeros(len(live)))

@@ -12,6 +12,12 @@ from flexmarket.coordination.task import Task
 
 MET_KWH = 5e-7
 """A limit that is passed by less than this is met."""
+GIVE_KWH = 1e-4
+"""The least room in a firm limit that the baseline meets.
+
+The rebound guard touches the baseline's peak. Without some room there, the thousandths of a
+watt-hour that a tapering battery gives up would rule out plans that are otherwise the best.
+"""
 
 
 class Rows:
@@ -39,7 +45,9 @@ class Rows:
             self.covers[:, row] = [site in limit.sites for site in self.sites]
             self.relief[row, list(limit.relief)] = 1.0
         total_kwh = (self.baseline_kwh[:, self.period] * self.covers).sum(axis=0)
-        self.room_kwh: Array = self.sign * ([limit.net_kwh for limit in limits] - total_kwh)
+        room_kwh = self.sign * ([limit.net_kwh for limit in limits] - total_kwh)
+        gives = (room_kwh >= -MET_KWH) & ~self.relief.any(axis=1)
+        self.room_kwh: Array = np.where(gives, np.maximum(room_kwh, GIVE_KWH), room_kwh)
 
     def __len__(self) -> int:
         return len(self.couplings)
@@ -88,7 +96,8 @@ class Rows:
                 share_kwh[row] = _fill(others_kwh, self.wanted_kwh[own], excess_kwh[row])
             if np.allclose(share_kwh, before_kwh, rtol=0, atol=1e-10):
                 break
-        return np.minimum(share_kwh @ self.relief, self.wanted_kwh)
+        shortfall_kwh: Array = np.minimum(share_kwh @ self.relief, self.wanted_kwh)
+        return shortfall_kwh
 
 
 def _fill(start: Array, top: Array, total: float) -> float:

@@ -43,8 +43,11 @@ class Slack:
 
     def with_emergency(self, columns: Columns, dear_eur_kwh: float) -> Self:
         """Also let every row be breached, at a price well above that of any shortfall."""
+        return self.capped(columns, 10 * max(dear_eur_kwh, self.price_eur_kwh.max(initial=0.0)))
+
+    def capped(self, columns: Columns, price_eur_kwh: float) -> Self:
+        """Also let every row be passed at this price, which no row's price can then exceed."""
         rows = columns.rows
-        price_eur_kwh = 10 * max(dear_eur_kwh, self.price_eur_kwh.max(initial=0.0))
         width_kwh = np.maximum(columns.most_usage_kwh() - rows.room_kwh, 0.0) + 1.0
         return type(self)(
             np.append(self.price_eur_kwh, np.full(len(rows), price_eur_kwh)),

@@ -1,4 +1,4 @@
-"""One step of sharing ADMM (Boyd et al., section 7.3), started from the best mix."""
+"""Steps of sharing ADMM (Boyd et al., section 7.3), each started from the best mix."""
 
 from dataclasses import replace
 
@@ -12,32 +12,56 @@ from flexmarket.coordination.search import Search
 
 OVERSHOOT = 2.0
 """Sites are asked for this many times their share, so that some can make up for others."""
+STIFF_EUR_KWH = 10.0
+"""The pull on a site that is one share from its target, while no price is known."""
+SOFT = 0.3
+"""That pull once prices are known, as a share of the highest."""
 
 
-def step(search: Search, prices_eur_kwh: Array, pull_eur_kwh: float) -> Round:
+def opening_step(search: Search) -> Round:
+    """A stiff step at λ = 0: each site delivers its share if it can, whatever the price level."""
+    share_kwh = _share_kwh(search)
+    tolerance_eur = max(search.tolerance_eur, 1e-3 * share_kwh)
+    return _step(search, np.zeros(len(search.rows)), STIFF_EUR_KWH / share_kwh, tolerance_eur)
+
+
+def settling_step(search: Search, prices_eur_kwh: Array) -> Round:
+    """A soft step at known prices, which finds the plans between those that probes return."""
+    rho = SOFT * float(prices_eur_kwh.max()) / _share_kwh(search)
+    return _step(search, prices_eur_kwh, rho, search.tolerance_eur)
+
+
+def _sharing(search: Search) -> Array:
+    """N for each row: the active sites that it covers."""
+    count: Array = np.maximum(search.rows.covers[search.mix.columns.active].sum(axis=0), 1.0)
+    return count
+
+
+def _share_kwh(search: Search) -> float:
+    """The largest request per site, kept within what one home can resolve and deliver."""
+    return float(np.clip((-search.rows.room_kwh / _sharing(search)).max(), 0.05, 5.0))
+
+
+def _step(search: Search, prices_eur_kwh: Array, rho: float, tolerance_eur: float) -> Round:
     """Ask every site for `min cost + λ·net + ρ/2·‖net − anchor + r̄‖²`.
 
-    The anchor is the site's mix and r̄ its share of the mix's residual. ρ is `pull_eur_kwh` over
-    the request per site, and acts only where a limit is priced or passed. A limit that is neither
-    is shared out as a minimum or maximum net load, so that the step does not break it.
+    The anchor is the site's mix and r̄ its share of the mix's residual. ρ acts only where a limit
+    is priced or passed. The room left in any other limit is shared out as a least or most net
+    load, so that the step does not run into it.
     """
     rows, mix = search.rows, search.mix
-    sites = np.flatnonzero(mix.columns.active)
-    sharing = np.maximum(rows.covers[sites].sum(axis=0), 1)
-    excess_kwh = OVERSHOOT * (mix.usage_kwh - rows.room_kwh) / sharing
-    coupled = (prices_eur_kwh > 0) | (mix.usage_kwh - rows.room_kwh > MET_KWH)
-    share_kwh = np.clip((-rows.room_kwh / sharing).max(), 0.05, 5.0)
-    rho = float(pull_eur_kwh / share_kwh)
+    excess_kwh = mix.usage_kwh - rows.room_kwh
+    coupled = (prices_eur_kwh > 0) | (excess_kwh > MET_KWH)
+    each_kwh = OVERSHOOT * excess_kwh / _sharing(search)
     lambda_eur_kwh = rows.by_period(rows.sign * prices_eur_kwh)
     weight_eur_kwh2 = rho * (rows.by_period(coupled.astype(float)) > 0)
-    residual_kwh = rows.by_period(rows.sign * np.maximum(excess_kwh, 0.0))
+    residual_kwh = rows.by_period(rows.sign * np.maximum(each_kwh, 0.0))
     anchor_kwh = mix.net_kwh
     usage_kwh = rows.usage_kwh(anchor_kwh, np.arange(len(rows.sites)))
-    tolerance_eur = search.tolerance_eur
+    allowance_kwh = np.where(coupled, np.inf, usage_kwh - np.minimum(each_kwh, 0.0))
     asks = {}
-    for site in sites.tolist():
-        allowance_kwh = np.where(coupled, np.inf, usage_kwh[site] - np.minimum(excess_kwh, 0.0))
-        least_kwh, most_kwh = net_range_kwh(rows, site, allowance_kwh)
+    for site in np.flatnonzero(mix.columns.active).tolist():
+        least_kwh, most_kwh = net_range_kwh(rows, site, allowance_kwh[site])
         asks[rows.sites[site]] = replace(
             plain_ask(rows, site, tolerance_eur),
             lambda_eur_kwh=lambda_eur_kwh[site],
