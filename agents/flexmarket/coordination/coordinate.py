@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from flexmarket.coordination.algorithms import find_algorithm
+from flexmarket.coordination.algorithms import Algorithm, find_algorithm
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.outcome import Outcome
 from flexmarket.coordination.polish import polish, trim
@@ -37,36 +37,39 @@ def coordinate(
         return _baseline_outcome(rows, book)
     search = Search(task, book, settings, incumbent or {})
     recorder = Recorder(search)
-    for draft in islice(_rounds(search, algorithm(search)), settings.max_rounds):
+    for draft in islice(_rounds(search, algorithm), settings.max_rounds):
         round = replace(draft, number=book.open_round(draft))
         yield round
         search.update()
         yield recorder.record(round)
-    converged = search.proven
-    search.update(final=True)
-    return _outcome(search, converged)
+    search.resign()
+    return _outcome(search)
 
 
-def _rounds(search: Search, main: Iterator[Round]) -> Iterator[Round]:
-    """The algorithm's rounds, then those that make its result exact."""
-    limit = search.settings.max_rounds
-    main_limit = limit - min(limit // 4, 4)
-    start = search.book.rounds
-    yield from islice(main, main_limit)
-    if search.book.rounds - start == main_limit:
-        search.update(final=True)
-        yield from islice(polish(search), (limit - main_limit + 1) // 2)
-    yield from trim(search)
+def _rounds(search: Search, algorithm: Algorithm) -> Iterator[Round]:
+    """The algorithm's rounds, then those that make its result exact, for which some are kept back.
+
+    If a site leaves or returns during the latter, the algorithm runs again.
+    """
+    kept_back = min((search.settings.max_rounds + 1) // 4, 4)
+    last_round = search.book.rounds + search.settings.max_rounds - kept_back
+    while not search.closing:
+        yield from islice(algorithm(search), max(last_round - search.book.rounds, 0))
+        search.resign()
+        if search.book.rounds >= last_round or not search.acceptable:
+            yield from islice(polish(search), (kept_back + 1) // 2)
+        search.closing = True
+        yield from trim(search)
 
 
-def _outcome(search: Search, converged: bool) -> Outcome:
+def _outcome(search: Search) -> Outcome:
     pick = search.pick
     return Outcome(
         plans=search.book.baselines | pick.columns.chosen(pick.choice),
         cost_eur=pick.cost_eur,
         shortfall_kwh=pick.shortfall_kwh,
         bound_eur=search.bound_eur,
-        converged=converged and search.proven,
+        converged=search.proven,
         breach_kwh=float(pick.breaches_kwh.max()),
     )
 

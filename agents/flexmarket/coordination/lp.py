@@ -19,8 +19,11 @@ _OPTIONS: dict[str, bool | int | float] = {
     "dual_feasibility_tolerance": 1e-8,
     "mip_feasibility_tolerance": 1e-8,
     "mip_rel_gap": 0.0,
-    "mip_max_nodes": 50,
     "mip_allow_restart": False,
+}
+_THOROUGH: dict[str, bool | int | float] = {"mip_max_nodes": 200}
+_QUICK: dict[str, bool | int | float] = {
+    "mip_max_nodes": 50,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
@@ -65,10 +68,11 @@ class Program:
         kept = np.abs(value) > 1e-9
         self._entries.append((row[kept], column[kept], value[kept].astype(float)))
 
-    def solve(self, gap: float = 0.0) -> Solution | None:
+    def solve(self, gap: float = 0.0, thorough: bool = False) -> Solution | None:
         """The best solution found, or None. `gap` is the absolute gap allowed with integers."""
         highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for name, value in (_OPTIONS | {"mip_abs_gap": gap}).items():
+        options = _OPTIONS | (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap}
+        for name, value in options.items():
             highs.setOptionValue(name, value)
         highs.passModel(self._model())
         if highs.run() == highspy.HighsStatus.kError:

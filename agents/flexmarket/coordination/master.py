@@ -59,7 +59,11 @@ class Mix:
 
 
 def solve_master(
-    columns: Columns, slack: Slack, only: Indices | None = None, gap_eur: float = 0.0
+    columns: Columns,
+    slack: Slack,
+    only: Indices | None = None,
+    gap_eur: float = 0.0,
+    thorough: bool = False,
 ) -> Mix | None:
     """The cheapest mix within the limits, or None if none is found.
 
@@ -76,7 +80,7 @@ def solve_master(
     program.put(one_plan[columns.site[offered]], weights, 1.0)
     program.put(limits, weights[:, None], columns.usage_kwh[np.ix_(offered, live)])
     program.put(limits, eased[:, None], -slack.eases[:, live])
-    solution = program.solve(gap_eur)
+    solution = program.solve(gap_eur, thorough)
     if solution is None:
         return None
     all_weights, prices_eur_kwh = np.zeros(len(columns.plans)), np.zeros(len(rows))

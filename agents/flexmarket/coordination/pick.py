@@ -71,50 +71,57 @@ class Pick:
 
 
 def whole_choices(
-    mix: Mix, incumbent: Pick, gap_eur: float, dear_eur_kwh: float
+    mix: Mix, incumbent: Pick, gap_eur: float, dear_eur_kwh: float, thorough: bool
 ) -> Iterator[Indices]:
     """Choices near the mix: its rounding, and the answer of a MILP of bounded size."""
     yield mix.rounded
     if not len(mix.fractional):
         return
-    columns, offered = mix.columns, _candidates(mix, incumbent)
+    columns, offered = mix.columns, _candidates(mix, incumbent, CANDIDATES * (3 if thorough else 1))
     slacks = [mix.slack]
     if incumbent.rank[:2] != (0.0, False):
         short = mix.slack if mix.slack.width_kwh.size else Slack.linear(columns.rows, dear_eur_kwh)
         slacks += [short, short.with_emergency(columns, dear_eur_kwh)]
     for slack in dict.fromkeys(slacks):
-        if whole := solve_master(columns, slack, offered, gap_eur):
+        if whole := solve_master(columns, slack, offered, gap_eur, thorough):
             yield whole.rounded
             return
 
 
-def _candidates(mix: Mix, incumbent: Pick) -> Indices:
+def _candidates(mix: Mix, incumbent: Pick, count: int) -> Indices:
     """The mix's plans, those of least reduced cost, and a margin of plans that deliver more."""
     columns = mix.columns
     reduced_eur = columns.reduced_costs_eur(mix.prices_eur_kwh)
     used = np.flatnonzero(mix.weights > 1e-9)
     unused = np.setdiff1d(np.argsort(reduced_eur, kind="stable"), used, assume_unique=True)
+    if incumbent.rank[:2] == (0.0, False):  # a plan that loses more than this cannot beat it
+        unused = unused[reduced_eur[unused] <= incumbent.cost_eur - mix.cost_eur + 1e-9]
     mixing = unused[np.isin(columns.site[unused], mix.fractional)]
     change_kwh = columns.usage_kwh[unused] - columns.usage_kwh[mix.rounded][columns.site[unused]]
     helping = [unused[row < -MET_KWH][:3] for row in change_kwh.T[mix.prices_eur_kwh > 0]]
     held = unused[np.isin(unused, incumbent.choice)]
-    groups = (group[:CANDIDATES] for group in (unused, mixing, held, *helping))
+    groups = (group[:count] for group in (unused, mixing, held, *helping))
     return np.unique(np.concatenate([used, *groups]))
 
 
 def trimmed(pick: Pick, penalty_eur_kwh2: float) -> Pick:
-    """Swap single plans for cheaper ones that fit, taking first a swap that leaves no surplus."""
-    columns = pick.columns
-    while True:
+    """Swap single plans for cheaper ones that fit, taking first a swap that leaves no surplus.
+
+    Between plans of equal cost, the one that delivers less counts as cheaper.
+    """
+    columns, ordered = pick.columns, pick.columns.rows.room_kwh < 0
+    value_eur = columns.cost_eur - 1e-6 * columns.usage_kwh[:, ordered].sum(axis=1)
+    for _ in range(CANDIDATES):
         held = pick.choice[columns.site]
-        saving_eur = columns.cost_eur[held] - columns.cost_eur
+        saving_eur = value_eur[held] - value_eur
         spare_kwh = pick.spare_kwh + columns.usage_kwh[held] - columns.usage_kwh
         fits = (spare_kwh >= np.minimum(pick.spare_kwh, -MET_KWH / 2)).all(axis=1)
-        exact = spare_kwh[:, columns.rows.room_kwh < 0].max(axis=1) <= EXACT_KWH
+        exact = spare_kwh[:, ordered].max(axis=1) <= EXACT_KWH
         swaps = np.flatnonzero(fits & (saving_eur > 1e-12) & (exact | pick.surplus_kwh.any()))
         if not len(swaps):
-            return pick
+            break
         best = swaps[np.lexsort((saving_eur[swaps], exact[swaps]))[-1]]
         choice = pick.choice.copy()
         choice[columns.site[best]] = best
         pick = Pick.of(columns, choice, penalty_eur_kwh2)
+    return pick

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,112 +19,119 @@ MARGIN_KWH = 3e-6
 """Sites aim this far inside a limit, so that their solvers' rounding does not pass it."""
 PATIENCE = 2
 """Rounds without progress after which polishing has stalled."""
+NUDGE_EUR_KWH = 1e-4
+"""A price against surplus, for the site to which delivering more costs nothing."""
+
+Wish: TypeAlias = tuple[int, Array]
+"""A site, and the usage of each row that it is allowed."""
 
 
 def polish(search: Search) -> Iterator[Round]:
-    """Polish until the pick is exact and proven, or no longer improves."""
+    """Look for cheaper whole plans until the pick is proven or no longer improves."""
     asked: set[tuple[int, bytes]] = set()
     idle = 0
-    while idle < PATIENCE and (search.pick.surplus_kwh.any() or not search.proven):
+    while idle < PATIENCE and not search.proven:
         *before, before_eur = search.pick.rank
-        trimming = search.proven
-        allowances = _allowances(search, asked)
-        if not allowances:
+        asks = {
+            search.rows.sites[site]: _ask(search, site, allowance_kwh)
+            for site, allowance_kwh in _allowances(search, asked).items()
+        }
+        if not asks:
             return
-        asked.update(_key(site, allowance) for site, allowance in allowances.items())
-        yield _round(search, allowances)
+        yield Round("polish", asks)
+        search.pick_thoroughly()
         *after, after_eur = search.pick.rank
-        worthwhile_eur = 0.0 if trimming else 0.1 * search.allowed_eur
-        idle = 0 if (after, after_eur + worthwhile_eur) < (before, before_eur) else idle + 1
+        improved = (after, after_eur + 0.1 * search.allowed_eur) < (before, before_eur)
+        idle = 0 if improved else idle + 1
 
 
 def trim(search: Search) -> Iterator[Round]:
-    """Hand back what the pick delivers above the order, for as long as that saves money."""
-    while search.pick.surplus_kwh.any():
-        before = search.pick.rank
-        allowances = dict(_remainders(search, search.pick.choice, SITES))
-        if not allowances:
+    """Hand back what the pick delivers above the order, unless that would cost more."""
+    rows, idle = search.rows, 0
+    while idle < PATIENCE and search.pick.surplus_kwh.any():
+        pick = search.pick
+        nudge_eur_kwh = rows.by_period(-NUDGE_EUR_KWH * rows.sign * (pick.surplus_kwh > 0))
+        wishes = _remainders(search, pick.choice, pick.spare_kwh)
+        asks = {
+            rows.sites[site]: replace(
+                _ask(search, site, allowance_kwh),
+                lambda_eur_kwh=nudge_eur_kwh[site],
+                tolerance_eur=1e-7,
+            )
+            for site, allowance_kwh in islice(wishes, SITES * 4**idle)
+        }
+        if not asks:
             return
-        yield _round(search, allowances)
-        if search.pick.rank >= before:
-            return
+        yield Round("polish", asks)
+        idle = idle + 1 if np.array_equal(search.pick.surplus_kwh, pick.surplus_kwh) else 0
 
 
-def _round(search: Search, allowances: dict[int, Array]) -> Round:
-    asks: dict[str, Ask] = {}
-    for site, allowance_kwh in sorted(allowances.items()):
-        least_kwh, most_kwh = net_range_kwh(search.rows, site, allowance_kwh)
-        ask = plain_ask(search.rows, site, search.tolerance_eur)
-        asks[search.rows.sites[site]] = replace(ask, min_net_kwh=least_kwh, max_net_kwh=most_kwh)
-    return Round("polish", asks)
-
-
-def _key(site: int, allowance_kwh: Array) -> tuple[int, bytes]:
-    return site, np.round(allowance_kwh, 6).tobytes()
+def _ask(search: Search, site: int, allowance_kwh: Array) -> Ask:
+    least_kwh, most_kwh = net_range_kwh(search.rows, site, allowance_kwh)
+    ask = plain_ask(search.rows, site, search.tolerance_eur)
+    return replace(ask, min_net_kwh=least_kwh, max_net_kwh=most_kwh)
 
 
 def _allowances(search: Search, asked: set[tuple[int, bytes]]) -> dict[int, Array]:
-    """The usage allowed to each site in the next round; nothing is asked twice."""
+    """The wishes of the next round: one for a site, and none that is in `asked` already."""
     allowances: dict[int, Array] = {}
 
-    def offer(wishes: Iterator[tuple[int, Array]], count: int) -> None:
+    def take(wishes: Iterator[Wish], until: int) -> None:
         for site, allowance_kwh in wishes:
-            if count and site not in allowances and _key(site, allowance_kwh) not in asked:
+            key = site, np.round(allowance_kwh, 6).tobytes()
+            if len(allowances) < until and site not in allowances and key not in asked:
                 allowances[site] = allowance_kwh
-                count -= 1
+                asked.add(key)
 
-    everyone = len(search.rows.sites)
-    if search.proven:
-        offer(_remainders(search, search.pick.choice, 4 * SITES), SITES)
-        return allowances
-    offer(_at_mix(search), everyone)
+    columns, everyone = search.mix.columns, len(search.rows.sites)
+    take(_at_mix(search), until=everyone)
     most = min(len(allowances) + SITES, everyone)
     for choice in _starting_points(search):
-        offer(_remainders(search, choice, 2 * SITES), min(2, most - len(allowances)))
-        if len(allowances) >= most:
+        if len(allowances) == most:
             break
+        spare_kwh = _target_kwh(search) - columns.usage_kwh[choice].sum(axis=0)
+        wishes = islice(_remainders(search, choice, spare_kwh), 2 * SITES)
+        take(wishes, until=min(len(allowances) + 2, most))
     return allowances
 
 
 def _target_kwh(search: Search) -> Array:
-    """The room to fill: that of the task, less what even the mix cannot deliver."""
-    return np.maximum(search.rows.room_kwh, search.mix.usage_kwh if not search.met else -np.inf)
+    """The room to fill: that of the task, widened by what even the mix cannot deliver."""
+    room_kwh = search.rows.room_kwh
+    return room_kwh if search.met else np.maximum(room_kwh, search.mix.usage_kwh)
 
 
-def _at_mix(search: Search) -> Iterator[tuple[int, Array]]:
+def _at_mix(search: Search) -> Iterator[Wish]:
     """Each fractional site is asked for its mix as one plan; together they meet the task."""
     mix, rows = search.mix, search.rows
     sites = mix.fractional
     sharing = np.maximum(rows.covers[sites].sum(axis=0), 1)
     spare_kwh = (_target_kwh(search) - mix.usage_kwh) / sharing
-    usages_kwh = rows.usage_kwh(mix.net_kwh[sites], sites)
-    for site, usage_kwh in zip(sites, usages_kwh, strict=True):
+    for site, usage_kwh in zip(sites, rows.usage_kwh(mix.net_kwh[sites], sites), strict=True):
         least_kwh = mix.columns.usage_kwh[mix.columns.site == site].min(axis=0)
         yield int(site), np.maximum(usage_kwh + spare_kwh - MARGIN_KWH, least_kwh)
 
 
 def _starting_points(search: Search) -> Iterator[Indices]:
-    """Choices that one site might complete: the pick, the rounded mix, and their neighbours."""
-    mix, columns = search.mix, search.mix.columns
-    starts = (search.pick.choice, mix.rounded)
-    yield from starts
+    """Choices that one site might complete: the pick, the rounded mix, the pick's neighbours."""
+    mix, columns, held = search.mix, search.mix.columns, search.pick.choice
+    yield held
+    yield mix.rounded
     reduced_eur = columns.reduced_costs_eur(mix.prices_eur_kwh)
-    for start in starts[:1]:
-        extra_eur = reduced_eur - reduced_eur[start][columns.site]
-        others = np.setdiff1d(np.argsort(extra_eur, kind="stable"), start, assume_unique=True)
-        for column in others[: 4 * SITES]:
-            neighbour = start.copy()
-            neighbour[columns.site[column]] = column
-            yield neighbour
+    extra_eur = reduced_eur - reduced_eur[held][columns.site]
+    others = np.setdiff1d(np.argsort(extra_eur, kind="stable"), held, assume_unique=True)
+    for column in others[: 4 * SITES]:
+        neighbour = held.copy()
+        neighbour[columns.site[column]] = column
+        yield neighbour
 
 
-def _remainders(search: Search, choice: Indices, count: int) -> Iterator[tuple[int, Array]]:
-    """The sites best placed to make a choice exact on their own, with the usage that does it.
+def _remainders(search: Search, choice: Indices, spare_kwh: Array) -> Iterator[Wish]:
+    """For each site, the usage with which it alone takes up the spare room or makes up the lack.
 
-    A site is well placed if one of its plans leads the right way at little reduced cost.
+    First come the sites with a plan that leads the right way at little reduced cost.
     """
     columns, prices_eur_kwh = search.mix.columns, search.mix.prices_eur_kwh
-    spare_kwh = _target_kwh(search) - columns.usage_kwh[choice].sum(axis=0)
     weights = prices_eur_kwh + (prices_eur_kwh.mean() + 1e-9) * (search.rows.room_kwh < 0)
     goal = spare_kwh * weights
     moves = (columns.usage_kwh - columns.usage_kwh[choice][columns.site]) * weights
@@ -132,5 +141,5 @@ def _remainders(search: Search, choice: Indices, count: int) -> Iterator[tuple[i
     missed_eur = np.abs(goal - part[:, None] * moves).sum(axis=1)
     order = np.argsort(np.minimum.reduceat(extra_eur + missed_eur, columns.first), kind="stable")
     change_kwh = np.where(np.abs(spare_kwh) > MARGIN_KWH, spare_kwh - MARGIN_KWH, 0.0)
-    for site in order[columns.active[order]][:count]:
+    for site in order[columns.active[order]]:
         yield int(site), columns.usage_kwh[choice[site]] + change_kwh

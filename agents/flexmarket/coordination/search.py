@@ -12,6 +12,7 @@ from flexmarket.coordination.bound import (
     penalised_bound_eur,
 )
 from flexmarket.coordination.columns import Columns
+from flexmarket.coordination.lp import Indices
 from flexmarket.coordination.master import Mix, relaxed_master, scarce_master, solve_master
 from flexmarket.coordination.pick import Pick, trimmed, whole_choices
 from flexmarket.coordination.rows import Rows
@@ -19,8 +20,8 @@ from flexmarket.coordination.settings import AlgorithmSettings
 from flexmarket.coordination.slack import Slack
 from flexmarket.coordination.task import Task
 
-SITES_SHARE = 0.1
-"""The share of the allowed gap that the sites' solvers may spend together."""
+SOLVER_SHARE = 0.1
+"""The share of the allowed gap that the sites' solvers may spend together, and the pick's."""
 
 
 class Search:
@@ -37,12 +38,26 @@ class Search:
         self.task, self.book, self.settings = task, book, settings
         self.rows = Rows(task, book.baselines)
         self.scarce = False
+        """Whether shortfalls are weighed against cost, as the task cannot be met in full."""
+        self.closing = False
+        """While set, the pick is only trimmed. A site that leaves or returns clears it."""
+        self._beyond_reach = self._resigned = False
         self._active = np.zeros(0, dtype=bool)
         self._survey(plans)
 
-    def update(self, final: bool = False) -> None:
-        """Take in new replies. When `final`, what the kept plans cannot meet is scarce."""
-        self._survey(self.pick.columns.chosen(self.pick.choice), final)
+    def update(self) -> None:
+        """Take in new replies, and the sites that were set aside or restored."""
+        self._survey(self.pick.columns.chosen(self.pick.choice))
+
+    def pick_thoroughly(self) -> None:
+        """Spend more work on the pick than every round can, unless it is proven already."""
+        self._improve(thorough=True)
+
+    def resign(self) -> None:
+        """Count what the kept plans cannot meet as scarce, though no probe has shown it."""
+        if not self.met and not self.scarce:
+            self._resigned = True
+            self.update()
 
     @property
     def met(self) -> bool:
@@ -61,7 +76,7 @@ class Search:
     @property
     def tolerance_eur(self) -> float:
         """The gap that one site's solver may leave."""
-        return SITES_SHARE * self.allowed_eur / max(int(self._active.sum()), 1)
+        return SOLVER_SHARE * self.allowed_eur / max(int(self._active.sum()), 1)
 
     @property
     def acceptable(self) -> bool:
@@ -78,7 +93,7 @@ class Search:
     @property
     def gap_eur(self) -> float:
         """How far the pick can be from the optimum at most; ∞ if nothing is proven."""
-        if not self.acceptable:
+        if not self.acceptable or self.scarce != self._beyond_reach:
             return np.inf
         pick = self.pick
         if not self.scarce:
@@ -98,30 +113,34 @@ class Search:
         evidence = gather_evidence(self.rows, self.book, room_kwh)
         return max(reversed(evidence), key=lambda e: mix.dual_value_eur(e.prices_eur_kwh))
 
-    def _survey(self, plans: Mapping[str, Plan], final: bool = False) -> None:
+    def _survey(self, plans: Mapping[str, Plan]) -> None:
         columns = Columns(self.rows, self.book)
-        self.scarce &= np.array_equal(columns.active, self._active)
-        self._active = columns.active
+        if not np.array_equal(columns.active, self._active):
+            self._active, self._beyond_reach, self.closing = columns.active, False, False
         self.dear_eur_kwh = _dear_eur_kwh(columns)
-        self.mix = self._best_mix(columns, final)
-        penalty_eur_kwh2 = self.task.penalty_eur_kwh2
-        held = Pick.of(columns, columns.choice(plans), penalty_eur_kwh2)
-        self.pick = trimmed(held, penalty_eur_kwh2)
-        if not self.proven:
-            gap_eur = SITES_SHARE * self.allowed_eur
-            choices = whole_choices(self.mix, self.pick, gap_eur, self.dear_eur_kwh)
-            picks = [
-                trimmed(Pick.of(columns, c, penalty_eur_kwh2), penalty_eur_kwh2) for c in choices
-            ]
-            self.pick = min(self.pick, *picks, key=lambda pick: pick.rank)
+        self.mix = self._best_mix(columns)
+        self.pick = self._trimmed(columns.choice(plans))
+        if not self.closing:
+            self._improve(thorough=False)
 
-    def _best_mix(self, columns: Columns, final: bool) -> Mix:
+    def _trimmed(self, choice: Indices) -> Pick:
+        penalty_eur_kwh2 = self.task.penalty_eur_kwh2
+        return trimmed(Pick.of(self.mix.columns, choice, penalty_eur_kwh2), penalty_eur_kwh2)
+
+    def _improve(self, thorough: bool) -> None:
+        if not self.proven:
+            gap_eur = SOLVER_SHARE * self.allowed_eur
+            choices = whole_choices(self.mix, self.pick, gap_eur, self.dear_eur_kwh, thorough)
+            self.pick = min([self.pick, *map(self._trimmed, choices)], key=lambda pick: pick.rank)
+
+    def _best_mix(self, columns: Columns) -> Mix:
         """Meet the task in full if a mix can; else come as near as can be until that is futile."""
         if mix := solve_master(columns, Slack.none(self.rows)):
-            self.scarce = False
+            self._beyond_reach = self.scarce = False
             return mix
         mix = relaxed_master(columns, Slack.linear(self.rows, self.dear_eur_kwh), self.dear_eur_kwh)
-        self.scarce = self.scarce or final or self._out_of_reach(mix)
+        self._beyond_reach = self._beyond_reach or self._out_of_reach(mix)
+        self.scarce = self._beyond_reach or self._resigned
         if self.scarce:
             return scarce_master(mix, self.task.penalty_eur_kwh2, self.dear_eur_kwh)
         return mix
