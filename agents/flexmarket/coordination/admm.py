@@ -48,7 +48,7 @@ def admm(search: Search) -> Iterator[Round]:
             sent[prices_eur_kwh.tobytes()] += 1
             polished = False
             yield probe(search, prices_eur_kwh)
-        elif steps and prices_eur_kwh.any():
+        elif steps and search.met and prices_eur_kwh.any():
             steps, polished = steps - 1, False
             yield settling_step(search, prices_eur_kwh)
         else:
