@@ -108,3 +108,11 @@ def test_the_model_steps_through_the_stages():
 def test_a_real_broker_gives_the_same_schedules(accepted, broker):
     case = scenario(buyer("dso", window(4)), timing__quorum=1)
     pd.testing.assert_frame_equal(flexmarket.run(case, broker).schedules, accepted[1].schedules)
+
+
+def test_solves_stopped_by_the_time_limit_prove_nothing():
+    case, result = run(buyer("dso", window(4)), solver__time_limit_s=1e-9)
+    assert_sound(case, result)
+    assert result.summary["lower_bound_eur"] is None
+    assert not result.summary["converged"]
+    assert "time limit" in result.story()

@@ -78,7 +78,8 @@ class Plan(Message):
     cost_eur: Number
     """The plan's cost minus that of the plan of round 0."""
     bound_eur: Number | None = None
-    """For a probe: proven to be at most `cost + Σ λ × (net − net of round 0)` of any plan."""
+    """For a probe: proven to be at most `cost + Σ λ × (net − net of round 0)` of any plan. For
+    round 0: zero if the plan is proven optimal."""
 
     @property
     def turn(self) -> int:

@@ -47,11 +47,14 @@ class Fleet:
         """Open the book with every site's own optimum. A site that is silent takes no part."""
         call = wire.Call(conversation=self._conversation, horizon=horizon)
         replies = yield from self._caller.gather({_address(site): call for site in sites})
-        baselines = {to.name: _plan(m) for to, m in replies.items() if isinstance(m, wire.Plan)}
-        if not baselines:
+        plans = {to.name: m for to, m in replies.items() if isinstance(m, wire.Plan)}
+        if not plans:
             raise FlexmarketError(f"none of the {len(sites)} sites answered the aggregator's call")
-        self.book = PlanBook(baselines)
-        self.ever_lost.update(site for site in sites if site not in baselines)
+        self.book = PlanBook(
+            {site: _plan(plan) for site, plan in plans.items()},
+            unproven=[site for site, plan in plans.items() if plan.bound_eur is None],
+        )
+        self.ever_lost.update(site for site in sites if site not in plans)
 
     def hear(self, sender: Address, message: Message) -> None:
         """Keep a plan under the round that it names, however late it is."""

@@ -42,6 +42,7 @@ class _Plans:
     chosen: str = BASELINE
     revision: int = 0
     is_metered: bool = False
+    is_proven: bool = False
 
 
 class HemsRole(Role):
@@ -114,7 +115,8 @@ class HemsRole(Role):
 
     def _answer(self, question: Message) -> Solving[Message]:
         if BASELINE not in self._plans.by_id:
-            self._plans.by_id[BASELINE] = (yield from self._solve(None)).schedule
+            answer = yield from self._solve(None)
+            self._plans.by_id[BASELINE], self._plans.is_proven = answer.schedule, answer.optimal
         match question:
             case wire.Signal():
                 return (yield from self._replan(question))
@@ -124,7 +126,7 @@ class HemsRole(Role):
                 return self._read_meter(question)
             case Recall():
                 return self._report(question)
-        return self._describe(question, BASELINE)
+        return self._describe(question, BASELINE, 0.0 if self._plans.is_proven else None)
 
     def _solve(self, incentive: Incentive | None) -> Solving[Answer]:
         answer: Answer = yield Work(partial(plan, self.site, incentive, self._solver))

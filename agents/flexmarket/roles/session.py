@@ -62,7 +62,8 @@ class Session:
     def run(self) -> Script[Minutes]:
         self._status.enter("baseline")
         yield from self.fleet.call(self._charter.sites, self._horizon)
-        self._selection = Selection(self.fleet.book.baselines)
+        book = self.fleet.book
+        self._selection = Selection(book.baselines, bound_eur=None if book.unproven else 0.0)
         for trade in (yield from self._collect_requests()):
             yield from self._negotiate(trade)
             self.trades.append(trade)
