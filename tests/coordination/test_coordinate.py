@@ -154,6 +154,23 @@ def test_a_silent_site_leaves_the_cost_unproven():
     assert outcome.cost_eur == pytest.approx(toy_optimum(sites, flex_kwh)[0], rel=0.01)
 
 
+def test_scarcity_is_weighed_although_a_silent_site_leaves_it_unproven():
+    sites, flex_kwh = toys(6), np.array([30.0, 0, 0, 0])
+    task = request(sites, flex_kwh, penalty=0.002)
+    outcome, _, _ = drive(sites, task, delay=lambda site, _: 99 * (site == "s0"))
+    del sites["s0"]
+    _, best_kwh = toy_optimum(sites, flex_kwh, 0.002)
+    assert delivered_kwh(sites, outcome) == pytest.approx(best_kwh, rel=0.05)
+    assert not outcome.converged
+
+
+def test_the_low_prices_of_a_small_task_do_not_make_a_large_one_look_scarce():
+    sites, flex_kwh = toys(6), np.array([10.0, 0, 0, 0])
+    book = open_book(sites)
+    drive(sites, request(sites, flex_kwh / 1000), book)
+    assert_optimal(sites, flex_kwh, drive(sites, request(sites, flex_kwh, 1e-4), book)[0])
+
+
 def test_no_reply_at_all_ends_at_the_baseline():
     sites = toys(4)
     task = request(sites, np.array([2.0, 0, 0, 0]))

@@ -51,6 +51,8 @@ def admm(search: Search) -> Iterator[Round]:
         elif steps and search.met and prices_eur_kwh.any():
             steps, polished = steps - 1, False
             yield settling_step(search, prices_eur_kwh)
+        elif not search.met and not search.scarce:
+            search.resign()
         else:
             return
 

@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from flexmarket.base import Array
 
 Indices: TypeAlias = NDArray[np.intp]
+_Options: TypeAlias = dict[str, bool | int | float | str]
+_Status = highspy.HighsModelStatus
+
+_LARGE_ROWS = 1000
+"""Above this the interior-point method, with crossover, is quicker than the simplex method."""
 
 # Work is limited by nodes, never by time, so that equal input gives equal output.
-_OPTIONS: dict[str, bool | int | float] = {
+_ALWAYS: _Options = {
     "output_flag": False,
     "threads": 1,
     "primal_feasibility_tolerance": 1e-8,
@@ -21,8 +26,8 @@ _OPTIONS: dict[str, bool | int | float] = {
     "mip_rel_gap": 0.0,
     "mip_allow_restart": False,
 }
-_THOROUGH: dict[str, bool | int | float] = {"mip_max_nodes": 200}
-_QUICK: dict[str, bool | int | float] = {
+_THOROUGH: _Options = {"mip_max_nodes": 200}
+_QUICK: _Options = {
     "mip_max_nodes": 50,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -70,20 +75,20 @@ class Program:
 
     def solve(self, gap: float = 0.0, thorough: bool = False) -> Solution | None:
         """The best solution found, or None. `gap` is the absolute gap allowed with integers."""
-        highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        options = _OPTIONS | (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap}
-        for name, value in options.items():
-            highs.setOptionValue(name, value)
-        highs.passModel(self._model())
-        if highs.run() == highspy.HighsStatus.kError:
-            highs.setOptionValue("threads", 0)  # other code has sized this process's thread pool
-            highs.run()
-        status = highs.getModelStatus()
-        found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-        if not found and status != highspy.HighsModelStatus.kOptimal:
-            return None
+        model = self._model()
+        if self._variables[-1].any():
+            highs = _run(model, (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap})
+            found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        else:
+            large = model.num_row_ > _LARGE_ROWS
+            highs = _run(model, {"solver": "ipm" if large else "simplex"})
+            if large and highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible):
+                highs = _run(model, {"solver": "simplex"})
+            found = highs.getModelStatus() == _Status.kOptimal
         solution = highs.getSolution()
-        return Solution(np.array(solution.col_value), np.array(solution.row_dual))
+        return (
+            Solution(np.array(solution.col_value), np.array(solution.row_dual)) if found else None
+        )
 
     def _model(self) -> highspy.HighsLp:
         row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
@@ -98,3 +103,14 @@ class Program:
         if integer.any():
             model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in integer]
         return model
+
+
+def _run(model: highspy.HighsLp, options: _Options) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for name, value in (_ALWAYS | options).items():
+        highs.setOptionValue(name, value)
+    highs.passModel(model)
+    if highs.run() == highspy.HighsStatus.kError:
+        highs.setOptionValue("threads", 0)  # other code has sized this process's thread pool
+        highs.run()
+    return highs

@@ -56,7 +56,7 @@ class Search:
     def resign(self) -> None:
         """Count what the kept plans cannot meet as scarce, though no probe has shown it."""
         if not self.met and not self.scarce:
-            self._resigned = True
+            self._resigned, self.closing = True, False
             self.update()
 
     @property
@@ -116,7 +116,8 @@ class Search:
     def _survey(self, plans: Mapping[str, Plan]) -> None:
         columns = Columns(self.rows, self.book)
         if not np.array_equal(columns.active, self._active):
-            self._active, self._beyond_reach, self.closing = columns.active, False, False
+            self._active = columns.active
+            self._beyond_reach = self._resigned = self.closing = False
         self.dear_eur_kwh = _dear_eur_kwh(columns)
         self.mix = self._best_mix(columns)
         self.pick = self._trimmed(columns.choice(plans))
@@ -155,7 +156,8 @@ class Search:
         extra_eur = mix.dual_value_eur(evidence.prices_eur_kwh) - mix.cost_eur
         dearest_eur = np.maximum.reduceat(mix.columns.cost_eur, mix.columns.first).sum()
         futile = extra_eur > 0 and extra_eur >= min(mix.penalty_eur / 2, 10 * dearest_eur)
-        return bool(futile and answered.all())
+        drawn_out = evidence.prices_eur_kwh.max() >= self.dear_eur_kwh / 10
+        return bool(futile and drawn_out and answered.all())
 
 
 def _dear_eur_kwh(columns: Columns) -> float:
