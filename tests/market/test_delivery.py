@@ -8,7 +8,10 @@ from flexmarket.market.trade import Trade, within
 
 def trade(sites, ordered_kwh):
     kwh = np.array([float(ordered_kwh)])
-    return Trade("b", "dso", frozenset(sites), False, 0 * kwh, kwh, kwh, kwh)
+    placed = Trade("b", "dso", frozenset(sites), 1, slice(0, 1), 0 * kwh, kwh)
+    placed.offered_kwh = kwh
+    placed.place_order(kwh)
+    return placed
 
 
 def delivered(trades, flex):

@@ -1,8 +1,8 @@
 """Running an algorithm on a task, from the first signal to the plans to dispatch."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.outcome import Outcome
 from flexmarket.coordination.polish import polish, trim
 from flexmarket.coordination.record import Recorder
-from flexmarket.coordination.rounds import Round, RoundRecord
+from flexmarket.coordination.rounds import Computation, Round, RoundRecord
 from flexmarket.coordination.rows import MET_KWH, Rows
 from flexmarket.coordination.search import Search
 from flexmarket.coordination.settings import AlgorithmSettings
 from flexmarket.coordination.task import Task
+from flexmarket.site.home import Site
 
 __all__ = ["Outcome", "coordinate"]
 
@@ -25,11 +26,17 @@ def coordinate(
     book: PlanBook,
     settings: AlgorithmSettings,
     incumbent: Mapping[str, Plan] | None = None,
-) -> Generator[Round | RoundRecord, None, Outcome]:
+    *,
+    opening: Round | None = None,
+    sites: Mapping[str, Site] | None = None,
+    clock: Callable[[], float] = lambda: 0.0,
+) -> Generator[Round | RoundRecord | Computation, None, Outcome]:
     """Yield each round to send and then its record; return the plans to dispatch.
 
     The caller adds replies to the book before it resumes, and need not wait for all of them.
-    The outcome is never worse than `incumbent`, a set of plans from the book.
+    The outcome is never worse than `incumbent`, a set of plans from the book. An
+    `opening` round goes before the algorithm's. `sites` are for an algorithm that needs their
+    data, and `clock` gives seconds, for one with a time limit.
     """
     algorithm = find_algorithm(settings.name)
     rows = Rows(task, book.baselines)
@@ -37,7 +44,8 @@ def coordinate(
         return _baseline_outcome(rows, book)
     search = Search(task, book, settings, incumbent or {})
     recorder = Recorder(search)
-    for draft in islice(_rounds(search, algorithm), settings.max_rounds):
+    drafts = chain([opening] if opening else [], _rounds(search, algorithm))
+    for draft in islice(drafts, settings.max_rounds):
         round = replace(draft, number=book.open_round(draft))
         yield round
         search.update()

@@ -1,8 +1,8 @@
 """What the aggregator sends in one round, and what it notes down afterwards."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flexmarket.base import Array
 
@@ -45,6 +45,14 @@ class Round:
     multipliers: Mapping[Coupling, float] = field(default_factory=dict)
     rho: float = 0.0
     number: int = 0
+
+
+@dataclass(eq=False)
+class Computation:
+    """A long, pure function. The caller runs it on another core and sets `result`."""
+
+    function: Callable[[], Any]
+    result: Any = None
 
 
 @dataclass(frozen=True, eq=False)

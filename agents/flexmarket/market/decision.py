@@ -6,7 +6,25 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.market.terms import BuyerTerms
-from flexmarket.market.trade import volume_kwh
+from flexmarket.market.trade import TOLERANCE_KWH, volume_kwh, within
+from flexmarket.plugins import blamed_on, load_plugin
+
+
+@dataclass(frozen=True)
+class Offer:
+    """An offer, as a buyer's policy sees it. Series are kWh by period, up positive."""
+
+    terms: BuyerTerms
+    baseline_kwh: Array
+    requested_kwh: Array
+    flex_kwh: Array
+    price_eur: float
+    spent_eur: float
+    """What the buyer's earlier orders cost."""
+
+    @property
+    def volume_kwh(self) -> float:
+        return volume_kwh(self.flex_kwh)
 
 
 @dataclass(frozen=True)
@@ -17,19 +35,39 @@ class Decision:
     reason: str = ""
 
 
-def decide(terms: BuyerTerms, offered_kwh: Array, price_eur: float, spent_eur: float) -> Decision:
+def decide(offer: Offer) -> Decision:
+    """Under a red light the offer is taken at any price. Otherwise the buyer's policy decides."""
+    if not offer.volume_kwh:
+        return Decision(offer.flex_kwh, "nothing was offered")
+    if offer.terms.light == "red":
+        return Decision(offer.flex_kwh)
+    if offer.terms.policy is None:
+        return _by_terms(offer)
+    with blamed_on(offer.terms.policy):
+        return _checked(load_plugin(offer.terms.policy)(offer), offer)
+
+
+def _by_terms(offer: Offer) -> Decision:
     """Decline above the price limit; else order what the share and the budget allow."""
-    volume = volume_kwh(offered_kwh)
-    nothing = np.zeros_like(offered_kwh)
-    if not volume:
-        return Decision(nothing, "nothing was offered")
+    terms, price_eur = offer.terms, offer.price_eur
     limit = terms.max_price_eur_kwh
-    if limit is not None and price_eur > limit * volume:
-        unit_price = price_eur / volume
-        return Decision(nothing, f"EUR {unit_price:.3g} a kWh is above its limit of {limit:g}")
+    if limit is not None and price_eur > limit * offer.volume_kwh:
+        reason = f"EUR {price_eur / offer.volume_kwh:.3g} a kWh is above its limit of {limit:g}"
+        return Decision(np.zeros_like(offer.flex_kwh), reason)
     share, reason = terms.accept_share, f"it takes {100 * terms.accept_share:g} % of an offer"
     if terms.budget_eur is not None:
-        left_eur = max(terms.budget_eur - spent_eur, 0.0)
+        left_eur = max(terms.budget_eur - offer.spent_eur, 0.0)
         if share * price_eur > left_eur:
             share, reason = left_eur / price_eur, f"its budget leaves EUR {left_eur:.2f}"
-    return Decision(share * offered_kwh, reason if share < 1 else "")
+    return Decision(share * offer.flex_kwh, reason if share < 1 else "")
+
+
+def _checked(decision: object, offer: Offer) -> Decision:
+    if not isinstance(decision, Decision):
+        raise TypeError(f"a policy returns a Decision, not {type(decision).__name__}")
+    flex_kwh = np.asarray(decision.flex_kwh, dtype=float)
+    if flex_kwh.shape != offer.flex_kwh.shape:
+        raise ValueError(f"an order has {len(offer.flex_kwh)} values, one for each period")
+    if not np.allclose(flex_kwh, within(flex_kwh, offer.flex_kwh), rtol=0, atol=TOLERANCE_KWH):
+        raise ValueError("an order lies between zero and the offer in every period")
+    return Decision(flex_kwh, str(decision.reason)[:1000])

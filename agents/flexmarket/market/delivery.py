@@ -40,7 +40,7 @@ def _left_for(
     together, minus S's claims.
     """
     return min(
-        sum(supply[site] for site in sorted(union))
+        sum(supply.get(site, 0.0) for site in sorted(union))
         - sum(kwh for group, kwh in taken if group <= union)
         for union in unions([sites, *(group for group, _ in taken)])
         if sites <= union

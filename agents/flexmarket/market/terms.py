@@ -1,11 +1,13 @@
 """The terms on which buyers and the aggregator trade."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from flexmarket.base import Array, Settings
+from flexmarket.base import Settings
+from flexmarket.market.needs import Need
+from flexmarket.protocol.buyer_messages import Light
 
 
 class MarketRules(Settings):
@@ -15,6 +17,8 @@ class MarketRules(Settings):
     """The aggregator's margin, as a share of the flexibility cost."""
     shortfall_penalty_eur_kwh2: float = Field(1.0, gt=0)
     """P: the weight of the squared shortfall when a request cannot be met in full."""
+    household_share: float = Field(0.0, ge=0, le=1)
+    """The share of the aggregator's profit that households get on top of their costs."""
 
 
 class BuyerTerms(Settings):
@@ -24,26 +28,36 @@ class BuyerTerms(Settings):
     """Unique among the buyers."""
     role: Literal["dso", "brp"] = "dso"
     """Distribution system operator or balance responsible party."""
+    light: Light | None = None
+    """A DSO's traffic light; amber if left out. A BRP has none."""
     max_price_eur_kwh: float | None = Field(None, ge=0)
     """An offer with a higher price per kWh is declined."""
     budget_eur: float | None = Field(None, ge=0)
     """The most that the buyer spends; it orders the part of an offer that this pays for."""
     accept_share: float = Field(1.0, ge=0, le=1)
     """The share of an offer that the buyer orders at most."""
+    penalty_eur_kwh: float | None = Field(None, ge=0)
+    """What the aggregator pays for each kWh that it falls short; the order's price if left out."""
     rebound_guard: bool = False
     """Keep the load outside the requested periods within the range of the target profile."""
+    policy: str | None = None
+    """Your own answer to an offer, as `file.py:function`, in place of limit, budget and share."""
 
+    @model_validator(mode="after")
+    def _only_a_dso_has_a_light(self) -> Self:
+        if self.role != "dso" and self.light is not None:
+            raise ValueError("light: only a DSO has a traffic light")
+        return self
 
-@dataclass(frozen=True)
-class Need:
-    """Flexibility that a buyer asks for: kWh in each period, up positive and down negative."""
-
-    flex_kwh: Array
+    @property
+    def shown_light(self) -> Light:
+        return self.light or ("amber" if self.role == "dso" else "green")
 
 
 @dataclass(frozen=True)
 class Buyer:
-    """A buyer's terms, with its needs laid on the periods of the horizon."""
+    """A buyer's terms, the names of its customers, and its needs, which add up."""
 
     terms: BuyerTerms
+    sites: frozenset[str]
     needs: tuple[Need, ...]

@@ -1,11 +1,13 @@
 """One request, from the offer to its delivery."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.market.band import Band
+from flexmarket.protocol.buyer_messages import Light
 
 #: Amounts closer than this count as equal.
 TOLERANCE_KWH = 1e-6
@@ -27,21 +29,44 @@ def share_of_price_eur(price_eur: float, offered_kwh: Array, ordered_kwh: Array)
     return price_eur * volume_kwh(ordered_kwh) / offered if offered else 0.0
 
 
-@dataclass
+@dataclass(eq=False)
 class Trade:
-    """The aggregator's record of one request. Series are kWh by period, up positive."""
+    """The aggregator's record of one request. Series are kWh over the whole run, up positive."""
 
     buyer: str
     role: str
     sites: frozenset[str]
-    rebound_guard: bool
+    conversation: int
+    #: The periods that were open when the request came.
+    window: slice
     baseline_kwh: Array
     requested_kwh: Array
-    offered_kwh: Array
-    ordered_kwh: Array
+    light: Light = "green"
+    rebound_guard: bool = False
+    bid_eur_kwh: float | None = None
+    penalty_eur_kwh: float | None = None
     offer_price_eur: float = 0.0
     cost_eur: float = 0.0
     reason: str = ""
+    offered_kwh: Array = field(init=False)
+    ordered_kwh: Array = field(init=False)
+    #: The order, less the periods that a red light has since overruled.
+    pursued_kwh: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.offered_kwh, self.ordered_kwh, self.pursued_kwh = np.zeros(
+            (3, len(self.requested_kwh))
+        )
+
+    def place_order(self, flex_kwh: Array) -> None:
+        self.ordered_kwh = within(flex_kwh, self.offered_kwh)
+        self.pursued_kwh = self.ordered_kwh.copy()
+
+    def guard(self, flex_kwh: Array) -> Band:
+        """The rebound guard that goes with delivering `flex_kwh`, if the buyer wants one."""
+        if not self.rebound_guard:
+            return Band.open(len(flex_kwh))
+        return Band.rebound_guard(self.baseline_kwh, flex_kwh, self.window)
 
     @property
     def decision(self) -> Literal["accepted", "partial", "declined"]:

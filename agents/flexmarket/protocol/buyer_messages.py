@@ -3,11 +3,13 @@
 Flexibility is a series in kWh: up-regulation (less load) is positive, down-regulation negative.
 """
 
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from pydantic import AwareDatetime
 
-from flexmarket.protocol.envelope import Amount, Horizon, Message, Series, Text
+from flexmarket.protocol.envelope import Amount, Horizon, Message, Number, Record, Series, Text
+
+Light: TypeAlias = Literal["green", "amber", "red"]
 
 
 class Baseline(Message):
@@ -21,20 +23,45 @@ class Baseline(Message):
     """The customers' total in each period."""
 
 
-class Request(Message):
-    """Asks for a change against the baseline."""
+class Stance(Message):
+    """What a buyer may say with or without a request."""
+
+    light: Light = "green"
+    """The traffic light. Only a DSO may show another than green."""
+    min_net_kwh: tuple[Number | None, ...] | None = None
+    """No plan for this buyer or, unless the light is green, for another takes its customers' net
+    load further below this."""
+    max_net_kwh: tuple[Number | None, ...] | None = None
+    """Nor further above this."""
+
+
+class Request(Stance):
+    """Asks for a change against the baseline, on top of the buyer's earlier orders."""
 
     type: Literal["request"] = "request"
     flex_kwh: Series
     """The flexibility wanted in each period."""
     rebound_guard: bool = False
     """Keep the load in the other periods within the range of baseline minus flexibility."""
+    bid_eur_kwh: Amount | None = None
+    """The most that the buyer would pay. Under one light, higher bids are served first."""
+    penalty_eur_kwh: Amount | None = None
+    """What the aggregator pays for each kWh of deficiency; the order's price if null."""
 
 
-class NoRequest(Message):
+class NoRequest(Stance):
     """Says that the buyer needs nothing."""
 
     type: Literal["no_request"] = "no_request"
+
+
+class Refusal(Message):
+    """Says that a request gets no offer."""
+
+    answers = ("receipt",)
+    type: Literal["refusal"] = "refusal"
+    reason: Text
+    """Why not."""
 
 
 class Offer(Message):
@@ -67,3 +94,28 @@ class Confirmation(Message):
     type: Literal["confirmation"] = "confirmation"
     flex_kwh: Series
     """The flexibility that the dispatched plans deliver, up to the order."""
+
+
+class SettledOrder(Record):
+    """One order after metering. Amounts of energy are positive totals."""
+
+    conversation: int
+    """The conversation in which it was placed."""
+    ordered_kwh: Amount
+    delivered_kwh: Amount
+    deficiency_kwh: Amount
+    payment_eur: Amount
+    """The price of what was delivered."""
+    penalty_eur: Amount
+    """What the aggregator pays for the deficiency."""
+
+
+class Settlement(Message):
+    """Opens the last conversation of a run: what a buyer's orders come to."""
+
+    answers = ("receipt",)
+    type: Literal["settlement"] = "settlement"
+    orders: tuple[SettledOrder, ...]
+    """In the order in which they were placed."""
+    total_eur: Number
+    """Payments minus penalties: what the buyer owes."""

@@ -12,7 +12,9 @@ MESSAGE_TYPES: dict[str, type[Message]] = {
     kind.model_fields["type"].default: kind
     for module in (site_messages, buyer_messages, common_messages, observer_messages)
     for kind in vars(module).values()
-    if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message
+    if isinstance(kind, type)
+    and issubclass(kind, Message)
+    and not kind.model_fields["type"].is_required()
 }
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from flexmarket.protocol.envelope import Horizon, Message
 from flexmarket.protocol.errors import ProtocolError
+from flexmarket.protocol.site_messages import Meter
 from flexmarket.protocol.topics import Party
 
 
@@ -25,6 +26,8 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
         Transition((START,), "aggregator", "call", "called"),
         Transition(("called", "planning"), "hems", "plan", "planning"),
         Transition(("planning",), "aggregator", "signal", "planning"),
+        Transition(("planning",), "aggregator", "inspect", "inspected"),
+        Transition(("inspected",), "hems", "site", "planning"),
         Transition(("planning", "dispatched"), "aggregator", "dispatch", "dispatched"),
         Transition(("dispatched",), "hems", "ack", "planning"),
         Transition(("dispatched",), "aggregator", "signal", "dispatched"),
@@ -36,9 +39,11 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
         Transition(("informed",), "buyer", "no_request", "done"),
         Transition(("informed",), "buyer", "request", "requested"),
         Transition(("requested",), "aggregator", "offer", "offered"),
+        Transition(("requested",), "aggregator", "refusal", "told"),
         Transition(("offered",), "buyer", "order", "ordered"),
-        Transition(("offered", "ordered"), "aggregator", "confirmation", "confirmed"),
-        Transition(("confirmed",), "buyer", "receipt", "done"),
+        Transition(("offered", "ordered"), "aggregator", "confirmation", "told"),
+        Transition((START,), "aggregator", "settlement", "told"),
+        Transition(("told",), "buyer", "receipt", "done"),
     ),
     ("aggregator", "observer"): (
         Transition((START,), "aggregator", "minutes", "reported"),
@@ -54,7 +59,7 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
 ANY_TIME = frozenset({"busy", "close", "goodbye", "rejection"})
 
 #: Series that hold one value for each period of the horizon.
-_PER_PERIOD = ("net_kwh", "flex_kwh")
+_PER_PERIOD = ("net_kwh", "flex_kwh", "min_net_kwh", "max_net_kwh")
 
 
 class Conversation:
@@ -104,7 +109,8 @@ class Conversation:
             self.number, self.state, self._seen = message.conversation, START, set()
             self.horizon = getattr(message, "horizon", None)
         self._seen.add((sender, message.type))
-        self._passed_periods = getattr(message, "periods", self._passed_periods)
+        if isinstance(message, Meter):
+            self._passed_periods = len(message.baseline_kwh)
         self.state = self._next(self.state, sender, message) or self.state
 
     def _next(self, state: str, sender: Party, message: Message) -> str | None:
@@ -125,5 +131,5 @@ class Conversation:
                     "wrong_length", f"{name} has {len(values)} values, not {expected}"
                 )
         reach = [term.period + 1 for term in getattr(message, "terms", ())]
-        if max([getattr(message, "periods", 0), *reach]) > horizon.periods:
+        if max([len(getattr(message, "baseline_kwh", ())), *reach]) > horizon.periods:
             raise ProtocolError("wrong_length", f"the horizon has {horizon.periods} periods")

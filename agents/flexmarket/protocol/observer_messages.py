@@ -5,6 +5,7 @@ Schedules pass from each HEMS to the observer, on topics that the aggregator can
 
 from typing import Literal
 
+from flexmarket.protocol.buyer_messages import Light
 from flexmarket.protocol.envelope import Count, Horizon, Message, Record, Series
 
 
@@ -12,7 +13,8 @@ class RoundEntry(Record):
     """One round of coordination."""
 
     round: int
-    buyer: str | None
+    session: int
+    trade: int | None
     stage: str
     kind: str
     lambda_eur_kwh: float
@@ -28,35 +30,54 @@ class RoundEntry(Record):
 
 
 class TradeEntry(Record):
-    """One request and what came of it. The series span the conversation's horizon."""
+    """One request and what came of it. The series hold one value for each of `periods`."""
 
     buyer: str
     role: str
+    light: Light
+    sites: Count
+    #: The first period that was open when the request came.
+    opened: Count
     decision: Literal["accepted", "partial", "declined"]
     reason: str
+    periods: tuple[Count, ...]
     baseline_kwh: Series
     requested_kwh: Series
     offered_kwh: Series
     ordered_kwh: Series
     delivered_kwh: Series
+    deficiency_kwh: Series
     offer_price_eur: float
     price_eur: float
     cost_eur: float
+    payment_eur: float
+    penalty_eur: float
+
+
+class HouseholdEntry(Record):
+    """What one household contributed, what that cost it, and what it is paid."""
+
+    site: str
+    contribution_kwh: float
+    cost_eur: float
+    payment_eur: float
 
 
 class Minutes(Message):
-    """The aggregator's record of a conversation."""
+    """The aggregator's record of a run."""
 
     answers = ("receipt",)
     type: Literal["minutes"] = "minutes"
     horizon: Horizon
-    """The periods that were planned."""
-    periods: Count
-    """How many of them have passed."""
+    """All the periods of the run."""
+    sessions: Count
+    """How often the market met."""
     trades: tuple[TradeEntry, ...]
     """In the order in which they were negotiated."""
+    households: tuple[HouseholdEntry, ...]
+    """Every site that took part."""
     rounds: tuple[RoundEntry, ...]
-    """Every round after the baseline."""
+    """Every round after a baseline."""
     bound_eur: float | None
     """A proven lower bound on the cost of the dispatched flexibility."""
     converged: bool
@@ -66,24 +87,22 @@ class Minutes(Message):
 
 
 class Recall(Message):
-    """Asks a HEMS what it did in periods that have passed."""
+    """Says that the run is over, and asks a HEMS what it did."""
 
     answers = ("schedule",)
     type: Literal["recall"] = "recall"
     horizon: Horizon
-    """The periods that were planned."""
-    periods: Count
-    """How many of them have passed."""
+    """All the periods of the run."""
 
 
 class ScheduleReport(Message):
-    """A site's own record of the periods that have passed."""
+    """A site's own record of the run."""
 
     type: Literal["schedule"] = "schedule"
     columns: dict[str, Series]
     """The columns of schedules.csv, by name."""
     solves: Count
-    """How many MILPs the site solved in this conversation."""
+    """How many MILPs the site solved."""
     solver_s: float
     """The time that they spent inside the solver."""
     unproven: Count

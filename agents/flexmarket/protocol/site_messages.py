@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, TypeAlias
 
-from pydantic import Field
+from pydantic import Field, JsonValue
 
 from flexmarket.protocol.envelope import Amount, Count, Horizon, Message, Number, Record, Series
 
@@ -126,8 +126,8 @@ class Meter(Message):
 
     answers = ("reading",)
     type: Literal["meter"] = "meter"
-    periods: int = Field(ge=1)
-    """How many periods have passed."""
+    baseline_kwh: Series = Field(min_length=1)
+    """For each period that has passed, the baseline against which the site is measured."""
 
 
 class Reading(Message):
@@ -137,4 +137,19 @@ class Reading(Message):
     net_kwh: Series
     """Bought minus sold, in each of those periods."""
     cost_eur: Number
-    """What they cost the household, minus what they would have cost without the market."""
+    """What the run has cost the household so far, minus what it would have without the market."""
+
+
+class Inspect(Message):
+    """Asks a HEMS for all its data. Only the centralised reference does."""
+
+    answers = ("site",)
+    type: Literal["inspect"] = "inspect"
+
+
+class SiteData(Message):
+    """A site's model. A HEMS gives it only where its own scenario has the algorithm `central`."""
+
+    type: Literal["site"] = "site"
+    site: dict[str, JsonValue]
+    """Forecasts, prices, limits, and the battery with its state."""

@@ -1,71 +1,73 @@
 """The aggregator: it leads every conversation, and sees only what the protocol carries."""
 
 import mesa
-import numpy as np
 
-from flexmarket.market.trade import within
-from flexmarket.protocol.buyer_messages import Order
+from flexmarket.market.ledger import Ledger
 from flexmarket.protocol.common_messages import Close
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.site_messages import Plan
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
 from flexmarket.roles.caller import Caller, Script
+from flexmarket.roles.charter import Charter
+from flexmarket.roles.record import Record
 from flexmarket.roles.role import Effects
-from flexmarket.roles.session import Charter, Session
+from flexmarket.roles.session import Session
 from flexmarket.roles.status import Status
 from flexmarket.roles.timing import Timing
 
-#: An order may pass its offer by this much, so that a person can type it rounded.
-_ROUNDING_KWH = 1e-3
-#: The close is sent for this many times `resend_s`. An agent may stop before its goodbye is out.
-_CLOSING_REPEATS = 6
-
 
 class AggregatorRole(Caller):
-    """Runs the market's session, reports it to the observer, and closes the run."""
+    """Runs the market's sessions, settles, reports to the observer, and closes the run."""
 
     def __init__(self, model: mesa.Model, charter: Charter, timing: Timing) -> None:
         super().__init__(model, AGGREGATOR, timing)
         self.status = Status()
-        self.session = Session(self, charter, self.status, conversation=1)
+        self.record = Record(Ledger(charter.horizon.periods))
+        self._charter = charter
+        self._session: Session | None = None
         self._members = dict.fromkeys(
             [
                 *(Address("hems", name) for name in charter.sites),
-                *(Address("buyer", name) for name in charter.buyer_roles),
+                *(Address("buyer", name) for name in charter.buyers),
                 OBSERVER,
             ]
         )
 
     def _script(self) -> Script[None]:
-        minutes = yield from self.session.run()
+        record = self.record
+        while record.sessions < len(self._charter.sittings):
+            self._next_conversation()
+            self.status.session = record.sessions + 1
+            self._session = Session(self, self._charter, record, self.status)
+            yield from self._session.run()
+            record.sessions += 1
+        self._next_conversation()
+        self.status.enter("settlement")
+        bills = record.settlements()
+        yield from self.tell({Address("buyer", name): bill for name, bill in bills.items()})
         self.status.enter("results")
-        yield from self.gather({OBSERVER: minutes})
-        close = Close(conversation=minutes.conversation)
-        yield from self.gather(
-            dict.fromkeys(self._members, close), _CLOSING_REPEATS * self.timing.resend_s
-        )
+        yield from self.gather({OBSERVER: record.minutes(self._charter)})
+        yield from self.tell(dict.fromkeys(self._members, Close(conversation=record.conversation)))
+
+    def _next_conversation(self) -> None:
+        self.record.conversation += 1
+        for member in self._members:
+            self.outbox.withdraw(member, lambda _: True)
 
     def _knows(self, sender: Address) -> bool:
         return sender in self._members
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
-        if isinstance(message, Plan) and message.round > self.session.fleet.book.rounds:
+        session = self._session
+        if session is None or message.conversation != session.fleet.conversation:
+            return
+        if isinstance(message, Plan) and message.round > session.fleet.book.rounds:
             raise ProtocolError("out_of_turn", f"round {message.round} has not been opened")
-        if isinstance(message, Order):
-            offer = self.session.offers[sender]
-            if now > offer.expires_at.timestamp():
-                raise ProtocolError("expired", f"the offer expired at {offer.expires_at}")
-            ordered_kwh = np.array(message.flex_kwh)
-            excess_kwh = np.abs(ordered_kwh - within(ordered_kwh, np.array(offer.flex_kwh)))
-            if excess_kwh.max() > _ROUNDING_KWH:
-                period = int(excess_kwh.argmax())
-                raise ProtocolError(
-                    "invalid",
-                    f"period {period} orders {ordered_kwh[period]:g} kWh, "
-                    f"which is not between 0 and the offer of {offer.flex_kwh[period]:g}",
-                )
+        if sender.party == "buyer":
+            session.desk.check(sender.name, message, now)
 
     def _on_heard(self, sender: Address, message: Message) -> Effects:
-        self.session.fleet.hear(sender, message)
+        if self._session is not None:
+            self._session.fleet.hear(sender, message)
         yield from ()

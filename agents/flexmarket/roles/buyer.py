@@ -1,11 +1,14 @@
 """The DSO and the BRP: they ask for flexibility and decide on offers."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import mesa
 import numpy as np
 
-from flexmarket.market.decision import decide
+from flexmarket.base import Array
+from flexmarket.market.decision import Offer, decide
+from flexmarket.market.needs import Capacity, Stated
 from flexmarket.market.terms import Buyer
 from flexmarket.market.trade import share_of_price_eur
 from flexmarket.protocol import buyer_messages as wire
@@ -15,9 +18,15 @@ from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.topics import AGGREGATOR, Address
 from flexmarket.roles.role import Effects, Role, Send
 
+#: A change of need that is smaller than this is not worth a request.
+_SMALLEST_KWH = 1e-4
+
 
 class BuyerRole(Role):
-    """Answers its baseline with a request, and an offer with an order."""
+    """Answers its baseline with a request, and an offer with an order.
+
+    It asks for each kWh once: a later session hears only of what it has come to need since.
+    """
 
     def __init__(self, model: mesa.Model, buyer: Buyer, horizon: Horizon) -> None:
         super().__init__(model, Address("buyer", buyer.terms.name))
@@ -25,6 +34,9 @@ class BuyerRole(Role):
         self.spent_eur = 0.0
         self._horizon = horizon
         self._replies: dict[Hashable, Message] = {}
+        self._asked_kwh = np.zeros(horizon.periods)
+        self._has_asked = False
+        self._baseline_kwh = self._requested_kwh = np.zeros(0)
 
     def _knows(self, sender: Address) -> bool:
         return sender == AGGREGATOR
@@ -48,22 +60,61 @@ class BuyerRole(Role):
         return Receipt(conversation=message.conversation)
 
     def _request(self, baseline: wire.Baseline) -> Message:
-        if not self.buyer.needs:
-            return wire.NoRequest(conversation=baseline.conversation)
-        window = self._horizon.locate(baseline.horizon)
-        flex_kwh = np.sum([need.flex_kwh[window] for need in self.buyer.needs], axis=0)
+        terms, window = self.buyer.terms, self._horizon.locate(baseline.horizon)
+        assert window is not None  # checked on arrival
+        self._baseline_kwh = np.array(baseline.net_kwh)
+        self._requested_kwh = self._new_need_kwh(window)
+        stance = wire.NoRequest(
+            conversation=baseline.conversation, light=terms.shown_light, **self._limits(window)
+        )
+        if not self._requested_kwh.any() and (self._has_asked or not self._states_zero()):
+            return stance
+        self._has_asked = True
+        self._asked_kwh[window] += self._requested_kwh
         return wire.Request(
-            conversation=baseline.conversation,
-            flex_kwh=series(flex_kwh),
-            rebound_guard=self.buyer.terms.rebound_guard,
+            **stance.model_dump(exclude={"type"}),
+            flex_kwh=series(self._requested_kwh),
+            rebound_guard=terms.rebound_guard,
+            bid_eur_kwh=terms.max_price_eur_kwh,
+            penalty_eur_kwh=terms.penalty_eur_kwh,
         )
 
-    def _order(self, offer: wire.Offer) -> wire.Order:
-        offered_kwh = np.array(offer.flex_kwh)
-        decision = decide(self.buyer.terms, offered_kwh, offer.price_eur, self.spent_eur)
-        self.spent_eur += share_of_price_eur(offer.price_eur, offered_kwh, decision.flex_kwh)
+    def _new_need_kwh(self, window: slice) -> Array:
+        wanted_kwh = sum(
+            (need.wanted_kwh(self._baseline_kwh, window) for need in self.buyer.needs),
+            np.zeros_like(self._baseline_kwh),
+        )
+        more_kwh = wanted_kwh - self._asked_kwh[window]
+        return np.where(np.sign(wanted_kwh) * more_kwh > _SMALLEST_KWH, more_kwh, 0.0)
+
+    def _states_zero(self) -> bool:
+        """A scenario's request for nothing is still sent, so that it shows in the result."""
+        needs = self.buyer.needs
+        return bool(needs) and all(isinstance(n, Stated) and not n.flex_kwh.any() for n in needs)
+
+    def _limits(self, window: slice) -> dict[str, Any]:
+        for need in self.buyer.needs:
+            if isinstance(need, Capacity):
+                edges = [
+                    None if np.isinf(edge_kwh).any() else series(edge_kwh)
+                    for edge_kwh in need.band_kwh(window)
+                ]
+                return {"min_net_kwh": edges[0], "max_net_kwh": edges[1]}
+        return {}
+
+    def _order(self, message: wire.Offer) -> wire.Order:
+        offer = Offer(
+            terms=self.buyer.terms,
+            baseline_kwh=self._baseline_kwh,
+            requested_kwh=self._requested_kwh,
+            flex_kwh=np.array(message.flex_kwh),
+            price_eur=message.price_eur,
+            spent_eur=self.spent_eur,
+        )
+        decision = decide(offer)
+        self.spent_eur += share_of_price_eur(offer.price_eur, offer.flex_kwh, decision.flex_kwh)
         return wire.Order(
-            conversation=offer.conversation,
+            conversation=message.conversation,
             flex_kwh=series(decision.flex_kwh),
             reason=decision.reason,
         )

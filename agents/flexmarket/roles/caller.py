@@ -20,6 +20,7 @@ Script: TypeAlias = Generator[Condition | Work | Send, Any, T]
 
 #: Deadlines and repeats are looked at this many times per `resend_s`.
 _TICKS = 4
+_TELLINGS = 10
 
 
 class Caller(Role):
@@ -53,6 +54,11 @@ class Caller(Role):
         deadline = self.now + deadline_s
         yield lambda now: not poll.unsent and (not poll.waiting or now >= deadline)
         return {address: poll.answers[address] for address in questions if address in poll.answers}
+
+    def tell(self, news: dict[Address, Message]) -> Script[None]:
+        """Send what needs only a receipt, and go on after a few repeats if none comes."""
+        if news:
+            yield from self.gather(news, _TELLINGS * self.timing.resend_s)
 
     def _script(self) -> Script[None]:
         raise NotImplementedError

@@ -5,15 +5,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from flexmarket.base import Array
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.rounds import Round
 from flexmarket.errors import FlexmarketError
 from flexmarket.protocol import site_messages as wire
-from flexmarket.protocol.envelope import Horizon, Message
+from flexmarket.protocol.envelope import Horizon, Message, series
 from flexmarket.protocol.topics import Address
 from flexmarket.roles.caller import Caller, Condition, Script
+from flexmarket.roles.disclosure import site_of
 from flexmarket.roles.outbox import Poll
 from flexmarket.roles.signals import signal_of
+from flexmarket.site.home import Site
 
 
 def _address(site: str) -> Address:
@@ -29,12 +32,13 @@ class Fleet:
 
     def __init__(self, caller: Caller, conversation: int) -> None:
         self._caller = caller
-        self._conversation = conversation
+        self.conversation = conversation
         self.book = PlanBook({})
         #: For each site, the rounds that have been sent to it since its last reply.
         self._behind: dict[Address, list[int]] = {}
         self._revision = 0
         self._acknowledged: dict[str, Plan] = {}
+        self._models: dict[str, Site] = {}
         self._refused: set[str] = set()
         #: The sites that were set aside at some point.
         self.ever_lost: set[str] = set()
@@ -45,7 +49,7 @@ class Fleet:
 
     def call(self, sites: Sequence[str], horizon: Horizon) -> Script[None]:
         """Open the book with every site's own optimum. A site that is silent takes no part."""
-        call = wire.Call(conversation=self._conversation, horizon=horizon)
+        call = wire.Call(conversation=self.conversation, horizon=horizon)
         replies = yield from self._caller.gather({_address(site): call for site in sites})
         plans = {to.name: m for to, m in replies.items() if isinstance(m, wire.Plan)}
         if not plans:
@@ -58,7 +62,7 @@ class Fleet:
 
     def hear(self, sender: Address, message: Message) -> None:
         """Keep a plan under the round that it names, however late it is."""
-        if message.conversation != self._conversation or sender.name not in self.book.baselines:
+        if message.conversation != self.conversation or sender.name not in self.book.baselines:
             return
         if isinstance(message, wire.Plan) and message.round:
             self.book.add(sender.name, message.round, _plan(message), message.bound_eur)
@@ -77,7 +81,7 @@ class Fleet:
     def run_round(self, round: Round) -> Script[None]:
         """Send the signals, and go ahead on a quorum or the deadline."""
         signals: dict[Address, Message] = {
-            _address(site): signal_of(ask, self._conversation, round.number)
+            _address(site): signal_of(ask, self.conversation, round.number)
             for site, ask in round.asks.items()
         }
         for address in signals:
@@ -116,7 +120,7 @@ class Fleet:
         acks = yield from self._caller.gather(
             {
                 _address(site): wire.Dispatch(
-                    conversation=self._conversation, revision=self._revision, plan=plan.id
+                    conversation=self.conversation, revision=self._revision, plan=plan.id
                 )
                 for site, plan in changed.items()
             }
@@ -129,11 +133,26 @@ class Fleet:
         self.take_roll()
         return self.book.baselines | self._acknowledged
 
-    def meter(self, periods: int) -> Script[dict[str, wire.Reading]]:
-        """The readings of the sites that give one."""
-        meter = wire.Meter(conversation=self._conversation, periods=periods)
-        sites = [_address(site) for site in self.book.baselines]
-        replies = yield from self._caller.gather(dict.fromkeys(sites, meter))
+    def inspect(self) -> Script[dict[str, Site]]:
+        """The sites' own models, for the centralised reference."""
+        question = wire.Inspect(conversation=self.conversation)
+        unseen = [_address(site) for site in self.book.baselines if site not in self._models]
+        if unseen:
+            replies = yield from self._caller.gather(dict.fromkeys(unseen, question))
+            for sender, reply in replies.items():
+                if isinstance(reply, wire.SiteData):
+                    self._models[sender.name] = site_of(reply.site)
+            self.take_roll()
+        return self._models
+
+    def meter(self, baseline_kwh: Mapping[str, Array]) -> Script[dict[str, wire.Reading]]:
+        """The readings of the sites that give one, over as many periods as their baselines."""
+        replies = yield from self._caller.gather(
+            {
+                _address(site): wire.Meter(conversation=self.conversation, baseline_kwh=series(kwh))
+                for site, kwh in baseline_kwh.items()
+            }
+        )
         return {to.name: m for to, m in replies.items() if isinstance(m, wire.Reading)}
 
 

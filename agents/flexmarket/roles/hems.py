@@ -1,10 +1,7 @@
 """The home energy management system: it plans for its own site and keeps its data to itself."""
 
 from collections import deque
-from collections.abc import Generator, Hashable
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, TypeVar
+from collections.abc import Hashable
 
 import mesa
 
@@ -13,50 +10,24 @@ from flexmarket.protocol.envelope import Horizon, Message, series
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.observer_messages import Recall, ScheduleReport
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
-from flexmarket.roles.role import Effects, Role, Send, Work
+from flexmarket.roles.disclosure import disclosed
+from flexmarket.roles.household import BASELINE, Household, Outlook, Solving
+from flexmarket.roles.role import Effects, Role, Send
 from flexmarket.roles.signals import incentive_of
-from flexmarket.site.home import Site
-from flexmarket.site.incentive import Incentive
-from flexmarket.site.planner import Answer, plan
 from flexmarket.site.schedule import Schedule
-from flexmarket.site.solver import SolverSettings
-
-T = TypeVar("T")
-Solving = Generator[Work, Any, T]
-
-BASELINE = "baseline"
-
-
-@dataclass
-class _Effort:
-    solves: int = 0
-    solver_s: float = 0.0
-    unproven: int = 0
-
-
-@dataclass
-class _Plans:
-    """The plans of one conversation, and the one that stands."""
-
-    by_id: dict[str, Schedule] = field(default_factory=dict)
-    chosen: str = BASELINE
-    revision: int = 0
-    is_metered: bool = False
-    is_proven: bool = False
 
 
 class HemsRole(Role):
     """Works through its questions in the order of their arrival, one solve at a time."""
 
     def __init__(
-        self, model: mesa.Model, site: Site, horizon: Horizon, solver: SolverSettings
+        self, model: mesa.Model, household: Household, horizon: Horizon, discloses: bool = False
     ) -> None:
-        super().__init__(model, Address("hems", site.name))
-        self.site = site
+        self.site = household.real.site
+        super().__init__(model, Address("hems", self.site.name))
+        self._household = household
         self._horizon = horizon
-        self._solver = solver
-        self._plans = _Plans()
-        self._effort = _Effort()
+        self._discloses = discloses
         self._replies: dict[Hashable, Message] = {}
         self._queue: deque[tuple[Address, Message]] = deque()
         self._job: Solving[Message] | None = None
@@ -64,14 +35,21 @@ class HemsRole(Role):
     @property
     def schedule(self) -> Schedule | None:
         """The plan that the site will carry out, once it has one."""
-        return self._plans.by_id.get(self._plans.chosen)
+        outlook = self._household.outlook
+        return None if outlook is None else outlook.plans[outlook.chosen]
 
     def _knows(self, sender: Address) -> bool:
         return sender in (AGGREGATOR, OBSERVER)
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
-        if isinstance(message, wire.Call | Recall) and message.horizon != self._horizon:
-            raise ProtocolError("invalid", "this site has no data for that horizon")
+        if isinstance(message, wire.Call | Recall) and message.key not in self._replies:
+            window = self._horizon.locate(message.horizon)
+            if window is None:
+                raise ProtocolError("invalid", "this site has no data for that horizon")
+            if isinstance(message, wire.Call) and window.start < self._household.real.period:
+                raise ProtocolError("expired", "that horizon starts in the past")
+        if isinstance(message, wire.Inspect) and not self._discloses:
+            raise ProtocolError("invalid", "this site keeps its data to itself")
 
     def _on_message(self, sender: Address, message: Message) -> Effects:
         if not message.answers:
@@ -85,7 +63,7 @@ class HemsRole(Role):
             if self._job is None:
                 yield from self._on_result(None)
 
-    def _on_result(self, result: Answer | None) -> Effects:
+    def _on_result(self, result: object) -> Effects:
         while self._queue:
             sender, question = self._queue[0]
             if self._job is None:
@@ -114,93 +92,83 @@ class HemsRole(Role):
         )
 
     def _answer(self, question: Message) -> Solving[Message]:
-        if BASELINE not in self._plans.by_id:
-            answer = yield from self._solve(None)
-            self._plans.by_id[BASELINE], self._plans.is_proven = answer.schedule, answer.optimal
+        if isinstance(question, Recall):
+            return (yield from self._report(question))
+        if isinstance(question, wire.Call):
+            self._replies.clear()  # those of earlier conversations are not asked for again
+            yield from self._household.open(self._window(question.horizon))
+        outlook = self._household.outlook
+        assert outlook is not None  # the state table puts a call before all else
         match question:
             case wire.Signal():
-                return (yield from self._replan(question))
+                return (yield from self._replan(question, outlook))
             case wire.Dispatch():
-                return self._commit(question)
+                return self._commit(question, outlook)
             case wire.Meter():
-                return self._read_meter(question)
-            case Recall():
-                return self._report(question)
-        return self._describe(question, BASELINE, 0.0 if self._plans.is_proven else None)
+                return (yield from self._read_meter(question, outlook))
+            case wire.Inspect():
+                site = disclosed(outlook.expected)
+                return wire.SiteData(conversation=question.conversation, site=site)
+        return _describe(question, outlook, BASELINE, 0.0 if outlook.is_proven else None)
 
-    def _solve(self, incentive: Incentive | None) -> Solving[Answer]:
-        answer: Answer = yield Work(partial(plan, self.site, incentive, self._solver))
-        self._effort.solves += 1
-        self._effort.solver_s += answer.solver_seconds
-        self._effort.unproven += not answer.optimal
-        return answer
+    def _window(self, horizon: Horizon) -> slice:
+        window = self._horizon.locate(horizon)
+        assert window is not None  # checked on arrival
+        return window
 
-    def _replan(self, signal: wire.Signal) -> Solving[wire.Plan]:
-        baseline = self._plans.by_id[BASELINE]
+    def _replan(self, signal: wire.Signal, outlook: Outlook) -> Solving[wire.Plan]:
+        baseline = outlook.plans[BASELINE]
         incentive = incentive_of(signal, len(baseline.net_kwh))
-        answer = yield from self._solve(incentive)
+        answer = yield from self._household.respond(outlook, incentive)
         plan_id = f"round-{signal.round}"
-        self._plans.by_id[plan_id] = answer.schedule
+        outlook.plans[plan_id] = answer.schedule
         bound_eur = answer.bound_eur
         if bound_eur is not None:
             bound_eur -= baseline.cost_eur + float(incentive.lambda_eur_kwh @ baseline.net_kwh)
-        return self._describe(signal, plan_id, bound_eur)
+        return _describe(signal, outlook, plan_id, bound_eur)
 
-    def _describe(
-        self, question: Message, plan_id: str, bound_eur: float | None = None
-    ) -> wire.Plan:
-        schedule = self._plans.by_id[plan_id]
-        return wire.Plan(
-            conversation=question.conversation,
-            round=question.turn,
-            plan=plan_id,
-            net_kwh=series(schedule.net_kwh),
-            cost_eur=schedule.cost_eur - self._plans.by_id[BASELINE].cost_eur,
-            bound_eur=bound_eur,
-        )
-
-    def _commit(self, dispatch: wire.Dispatch) -> wire.Ack:
-        plans = self._plans
-        is_known = dispatch.plan in plans.by_id
-        if dispatch.revision > plans.revision and not plans.is_metered:
-            plans.revision = dispatch.revision
-            plans.chosen = dispatch.plan if is_known else BASELINE
+    def _commit(self, dispatch: wire.Dispatch, outlook: Outlook) -> wire.Ack:
+        """The highest revision stands, until the first period has passed."""
+        is_in_time = self._household.real.period == outlook.window.start
+        if dispatch.revision > outlook.revision and is_in_time:
+            outlook.revision = dispatch.revision
+            outlook.chosen = dispatch.plan if dispatch.plan in outlook.plans else BASELINE
         return wire.Ack(
             conversation=dispatch.conversation,
             revision=dispatch.revision,
-            accepted=plans.chosen == dispatch.plan,
+            accepted=outlook.chosen == dispatch.plan,
         )
 
-    def _carry_out(self) -> tuple[Schedule, Schedule]:
-        """What the site did, and what it would have done alone. No dispatch changes it now."""
-        self._plans.is_metered = True
-        return self._plans.by_id[self._plans.chosen], self._plans.by_id[BASELINE]
-
-    def _read_meter(self, meter: wire.Meter) -> wire.Reading:
-        done, baseline = self._carry_out()
+    def _read_meter(self, meter: wire.Meter, outlook: Outlook) -> Solving[wire.Reading]:
+        passed = slice(outlook.window.start, outlook.window.start + len(meter.baseline_kwh))
+        yield from self._household.live_until(passed.stop)
+        self._household.baseline_kwh[passed] = meter.baseline_kwh
+        done, alone = self._household.history()
         return wire.Reading(
             conversation=meter.conversation,
-            net_kwh=series(done.net_kwh),
-            cost_eur=done.cost_eur - baseline.cost_eur,
+            net_kwh=series(done.net_kwh[passed]),
+            cost_eur=done.cost_eur - alone.cost_eur,
         )
 
-    def _report(self, recall: Recall) -> ScheduleReport:
-        done, baseline = self._carry_out()
-        columns = {
-            "baseline_net_kwh": baseline.net_kwh,
-            "net_kwh": done.net_kwh,
-            "charge_kwh": done.charge_kwh,
-            "discharge_kwh": done.discharge_kwh,
-            "pv_kwh": done.pv_kwh,
-            "soc_kwh": done.soc_kwh,
-            "load_kwh": self.site.load_kwh,
-            "pv_available_kwh": self.site.pv_kwh,
-            "energy_eur": done.energy_eur,
-            "ageing_eur": done.ageing_eur,
-            "baseline_cost_eur": baseline.energy_eur.round(9) + baseline.ageing_eur.round(9),
-        }
+    def _report(self, recall: Recall) -> Solving[ScheduleReport]:
+        window = self._window(recall.horizon)
+        yield from self._household.live_until(window.stop)
         return ScheduleReport(
             conversation=recall.conversation,
-            columns={name: series(values) for name, values in columns.items()},
-            **vars(self._effort),
+            columns={name: series(v[window]) for name, v in self._household.columns().items()},
+            **vars(self._household.effort),
         )
+
+
+def _describe(
+    question: Message, outlook: Outlook, plan_id: str, bound_eur: float | None = None
+) -> wire.Plan:
+    schedule = outlook.plans[plan_id]
+    return wire.Plan(
+        conversation=question.conversation,
+        round=question.turn,
+        plan=plan_id,
+        net_kwh=series(schedule.net_kwh),
+        cost_eur=schedule.cost_eur - outlook.plans[BASELINE].cost_eur,
+        bound_eur=bound_eur,
+    )

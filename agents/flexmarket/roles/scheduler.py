@@ -1,20 +1,29 @@
 """The aggregator's search for plans: it runs an algorithm's rounds over the fleet."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.coordination.algorithms import needs_site_data
 from flexmarket.coordination.book import Plan
+from flexmarket.coordination.carry import carry_round
 from flexmarket.coordination.coordinate import coordinate
 from flexmarket.coordination.obligations import Demands, Obligation
-from flexmarket.coordination.rounds import Round, RoundRecord
+from flexmarket.coordination.outcome import Outcome
+from flexmarket.coordination.rounds import Computation, Round, RoundRecord
 from flexmarket.coordination.settings import AlgorithmSettings
+from flexmarket.coordination.task import Task
 from flexmarket.protocol.observer_messages import RoundEntry
 from flexmarket.roles.caller import Script
 from flexmarket.roles.fleet import Fleet
+from flexmarket.roles.record import Record
+from flexmarket.roles.role import Work
 from flexmarket.roles.status import Status
+
+#: A limit that is passed by no more than this raises no warning.
+_NOTICEABLE_KWH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -23,55 +32,108 @@ class Selection:
 
     plans: Mapping[str, Plan]
     met_kwh: Sequence[Array] = ()
-    bound_eur: float | None = 0.0
+    bound_eur: float | None = None
 
     @property
     def cost_eur(self) -> float:
         return sum(plan.cost_eur for plan in self.plans.values())
 
+    @property
+    def net_kwh(self) -> dict[str, Array]:
+        return {site: plan.net_kwh for site, plan in self.plans.items()}
+
 
 class Scheduler:
-    """Finds the cheapest plans for a set of obligations, and keeps the log of its rounds."""
+    """Finds the cheapest plans for a set of obligations, and writes its rounds in the record."""
 
     def __init__(
-        self, fleet: Fleet, algorithm: AlgorithmSettings, penalty_eur_kwh2: float, status: Status
+        self,
+        fleet: Fleet,
+        algorithm: AlgorithmSettings,
+        record: Record,
+        status: Status,
+        window: slice,
     ) -> None:
         self._fleet = fleet
         self._algorithm = algorithm
-        self._penalty_eur_kwh2 = penalty_eur_kwh2
+        self._record = record
         self._status = status
-        self.rounds: list[RoundEntry] = []
-        self.converged = True
+        self._window = window
 
     def select(
-        self, obligations: Sequence[Obligation], incumbent: Selection, buyer: str | None
+        self,
+        obligations: Sequence[Obligation],
+        incumbent: Selection,
+        penalty_eur_kwh2: float,
+        trade: int | None = None,
+        carry: bool = False,
     ) -> Script[Selection]:
-        book = self._fleet.book
-        baseline_kwh = {site: plan.net_kwh for site, plan in book.baselines.items()}
-        demands = Demands(obligations, baseline_kwh, self._penalty_eur_kwh2)
+        """To `carry` is to start from what the last session dispatched."""
+        present = frozenset(incumbent.plans)
+        accounts = self._record.ledger.accounts
+        demands = Demands(
+            [self._among(present, obligation) for obligation in obligations],
+            {site: accounts[site].baseline_kwh[self._window] for site in incumbent.plans},
+            incumbent.net_kwh,
+            penalty_eur_kwh2,
+        )
         self._fleet.take_roll()
-        steps = coordinate(demands.task, book, self._algorithm, incumbent.plans)
+        planned_kwh = {site: kwh[self._window] for site, kwh in self._record.planned_kwh.items()}
+        opening = carry_round(demands.task, self._fleet.book, planned_kwh) if carry else None
+        outcome = yield from self._coordinate(demands.task, incumbent, opening, trade)
+        self._record.converged &= outcome.converged
+        if outcome.breach_kwh > _NOTICEABLE_KWH:
+            self._record.warnings.append("No plans could keep every guard and earlier order.")
+        return Selection(outcome.plans, demands.met_kwh(outcome.shortfall_kwh), outcome.bound_eur)
+
+    def _among(self, present: frozenset[str], obligation: Obligation) -> Obligation:
+        """A site that missed this session's call counts as following its baseline."""
+        absent_kwh = self._record.ledger.baseline_kwh(obligation.sites - present)[self._window]
+        band = obligation.band
+        return replace(
+            obligation,
+            sites=obligation.sites & present,
+            band=replace(
+                band, min_kwh=band.min_kwh - absent_kwh, max_kwh=band.max_kwh - absent_kwh
+            ),
+        )
+
+    def _coordinate(
+        self, task: Task, incumbent: Selection, opening: Round | None, trade: int | None
+    ) -> Script[Outcome]:
+        fleet = self._fleet
+        sites = (yield from fleet.inspect()) if needs_site_data(self._algorithm) else None
+        steps = coordinate(
+            task,
+            fleet.book,
+            self._algorithm,
+            incumbent.plans,
+            opening=opening,
+            sites=sites,
+            clock=lambda: fleet.elapsed_s,
+        )
         while True:
             try:
                 step = next(steps)
             except StopIteration as done:
-                outcome = done.value
-                break
+                outcome: Outcome = done.value
+                return outcome
             if isinstance(step, Round):
                 self._status.round = step.number
-                yield from self._fleet.run_round(step)
+                yield from fleet.run_round(step)
+            elif isinstance(step, Computation):
+                step.result = yield Work(step.function)
             else:
-                self._log(step, buyer)
-        self.converged &= outcome.converged
-        return Selection(outcome.plans, demands.met_kwh(outcome.shortfall_kwh), outcome.bound_eur)
+                self._log(step, trade)
 
-    def _log(self, record: RoundRecord, buyer: str | None) -> None:
+    def _log(self, record: RoundRecord, trade: int | None) -> None:
         self._status.cost_eur, self._status.bound_eur = record.cost_eur, record.bound_eur
         prices = record.lambda_eur_kwh
-        self.rounds.append(
+        self._record.rounds.append(
             RoundEntry(
-                round=record.round,
-                buyer=buyer,
+                round=len(self._record.rounds) + 1,
+                session=self._status.session,
+                trade=trade,
                 stage=self._status.stage,
                 kind=record.kind,
                 lambda_eur_kwh=prices[np.abs(prices).argmax()],

@@ -1,122 +1,87 @@
 """One pass of the market: baseline, request, offer, order, dispatch, metering."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from collections.abc import Sequence
 
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.coordination.obligations import Obligation, total_kwh
-from flexmarket.coordination.settings import AlgorithmSettings
-from flexmarket.market.delivery import realised_kwh
-from flexmarket.market.terms import MarketRules
-from flexmarket.market.trade import Trade, volume_kwh, within
-from flexmarket.protocol import buyer_messages as wire
-from flexmarket.protocol.envelope import Horizon, Message, series
-from flexmarket.protocol.observer_messages import Minutes, TradeEntry
-from flexmarket.protocol.topics import Address
+from flexmarket.coordination.obligations import Obligation
+from flexmarket.market import traffic_light
+from flexmarket.market.ledger import total_kwh
+from flexmarket.market.trade import Trade
 from flexmarket.roles.caller import Caller, Script
+from flexmarket.roles.charter import Charter
+from flexmarket.roles.desk import Desk
 from flexmarket.roles.fleet import Fleet
+from flexmarket.roles.record import Record
 from flexmarket.roles.scheduler import Scheduler, Selection
 from flexmarket.roles.status import Status
 
 #: How often the other sites are asked to make up for those that fail at dispatch.
 _MAKE_UP_ATTEMPTS = 5
-#: A delivery that falls short by no more than this raises no warning.
-_NOTICEABLE_KWH = 1e-3
-
-
-@dataclass(frozen=True)
-class Charter:
-    """All that the aggregator knows before a run: names and rules, and no site's data."""
-
-    horizon: Horizon
-    sites: tuple[str, ...]
-    buyer_roles: Mapping[str, str]
-    rules: MarketRules
-    algorithm: AlgorithmSettings
+#: For an order or under a red light a shortfall weighs this many times more: cost hardly counts.
+_URGENCY = 1e3
 
 
 class Session:
-    """Requests are taken one after another. Each is planned together with the orders before it,
-    which stay binding, and is priced at the cost that it adds to them.
+    """Requests are taken in the order of the traffic light. Each is planned together with the
+    orders before it, which stay binding, and is priced at the cost that it adds to them.
     """
 
-    def __init__(self, caller: Caller, charter: Charter, status: Status, conversation: int) -> None:
-        self._caller = caller
+    def __init__(self, caller: Caller, charter: Charter, record: Record, status: Status) -> None:
         self._charter = charter
+        self._record = record
+        self._ledger = record.ledger
         self._status = status
-        self._conversation = conversation
-        self._horizon = charter.horizon
-        self.fleet = Fleet(caller, conversation)
-        self._scheduler = Scheduler(
-            self.fleet, charter.algorithm, charter.rules.shortfall_penalty_eur_kwh2, status
-        )
+        self._sitting = charter.sittings[record.sessions]
+        self._window = self._sitting.window
+        self.fleet = Fleet(caller, record.conversation)
+        self.desk = Desk(caller, charter, record, self._window)
+        self._scheduler = Scheduler(self.fleet, charter.algorithm, record, status, self._window)
         self._selection = Selection({})
-        self._warnings: list[str] = []
-        self.trades: list[Trade] = []
-        #: The offers that have been made, by buyer.
-        self.offers: dict[Address, wire.Offer] = {}
+        #: For each order, as much of it as the selection meets.
+        self._kept_kwh: dict[Trade, Array] = {}
 
-    def run(self) -> Script[Minutes]:
+    def run(self) -> Script[None]:
+        yield from self._call_baselines()
+        self._status.enter("request")
+        requests = yield from self.desk.collect_requests()
+        if self._ledger.standing(self._window):
+            self._status.enter("re-plan")
+            yield from self._replan_orders(carry=True)
+        for trade in traffic_light.in_turn(requests):
+            yield from self._negotiate(trade)
+            self._ledger.trades.append(trade)
+        yield from self._dispatch()
+        yield from self._confirm()
+        yield from self._meter()
+        self._record.bound_eur = self._selection.bound_eur
+        self._record.lost |= self.fleet.ever_lost
+
+    def _call_baselines(self) -> Script[None]:
         self._status.enter("baseline")
-        yield from self.fleet.call(self._charter.sites, self._horizon)
+        window = self._window
+        horizon = self._charter.horizon.part(window.start, window.stop - window.start)
+        yield from self.fleet.call(self._charter.sites, horizon)
         book = self.fleet.book
         self._selection = Selection(book.baselines, bound_eur=None if book.unproven else 0.0)
-        for trade in (yield from self._collect_requests()):
-            yield from self._negotiate(trade)
-            self.trades.append(trade)
-        yield from self._dispatch()
-        self._confirm()
-        self._status.enter("metering")
-        readings = yield from self.fleet.meter(self._horizon.periods)
-        return self._minutes({site: np.array(each.net_kwh) for site, each in readings.items()})
-
-    def _collect_requests(self) -> Script[list[Trade]]:
-        self._status.enter("request")
-        loads = {site: plan.net_kwh for site, plan in self.fleet.book.baselines.items()}
-        sites = frozenset(loads)
-        baseline_kwh = total_kwh(loads, sites, self._horizon.periods)
-        baseline = wire.Baseline(
-            conversation=self._conversation, horizon=self._horizon, net_kwh=series(baseline_kwh)
-        )
-        buyers = [Address("buyer", name) for name in self._charter.buyer_roles]
-        replies = yield from self._ask_buyers(dict.fromkeys(buyers, baseline))
-        return [
-            Trade(
-                buyer=buyer.name,
-                role=self._charter.buyer_roles[buyer.name],
-                sites=sites,
-                rebound_guard=request.rebound_guard,
-                baseline_kwh=baseline_kwh,
-                requested_kwh=np.array(request.flex_kwh),
-                offered_kwh=np.zeros_like(baseline_kwh),
-                ordered_kwh=np.zeros_like(baseline_kwh),
-            )
-            for buyer, request in replies.items()
-            if isinstance(request, wire.Request)
-        ]
-
-    def _ask_buyers(self, questions: dict[Address, Message]) -> Script[dict[Address, Message]]:
-        timeout_s = self._caller.timing.buyer_timeout_s
-        replies = yield from self._caller.gather(questions, timeout_s)
-        for buyer in sorted(questions.keys() - replies.keys()):
-            self._caller.outbox.withdraw(buyer, lambda _: True)
-            self._warnings.append(
-                f"{buyer.name} did not answer its {questions[buyer].type} within {timeout_s:g} s."
-            )
-        return replies
+        self._ledger.publish(self._selection.net_kwh, window, self._sitting.renews_baseline)
 
     def _negotiate(self, trade: Trade) -> Script[None]:
         """ALFO for the offer and, if only a part of it is ordered, ALFM for that part."""
+        if refusal := traffic_light.refused_by(trade, self._ledger.trades):
+            red, period = refusal
+            when = f"{self._charter.horizon.time_of(period):%Y-%m-%d %H:%M}"
+            reason = f"it opposes the request of {red.buyer} at {when}, under a red light"
+            yield from self.desk.refuse(trade, reason)
+            return
+        if trade.light == "red" and traffic_light.overrule(trade, self._ledger.trades):
+            self._status.enter("re-plan")
+            yield from self._replan_orders()
         before = self._selection
-        self._status.enter("offer")
-        selection = yield from self._plan_for(trade, trade.requested_kwh, before)
-        trade.offered_kwh = selection.met_kwh[-1]
-        cost_eur = max(selection.cost_eur - before.cost_eur, 0.0)
-        trade.offer_price_eur = cost_eur * (1 + self._charter.rules.margin)
-        yield from self._take_order(trade)
+        selection = yield from self._make_offer(trade)
+        self._status.enter("decision")
+        yield from self.desk.take_order(trade)
         if trade.decision == "declined":
             return
         if trade.decision == "partial":
@@ -124,33 +89,61 @@ class Session:
             selection = yield from self._plan_for(trade, trade.ordered_kwh, selection)
         trade.cost_eur = selection.cost_eur - before.cost_eur
         self._selection = selection
+        self._kept_kwh[trade] = selection.met_kwh[0]
+
+    def _make_offer(self, trade: Trade) -> Script[Selection]:
+        """Where nothing can be offered in a period, the others are planned again without it."""
+        self._status.enter("offer")
+        selection, flex_kwh = self._selection, trade.requested_kwh
+        if trade.sites.isdisjoint(selection.plans):
+            return selection
+        while flex_kwh.any():
+            selection = yield from self._plan_for(trade, flex_kwh, selection)
+            offered_kwh = self._ledger.spread(selection.met_kwh[0], self._window)
+            if np.array_equal(offered_kwh != 0, flex_kwh != 0):
+                trade.offered_kwh = offered_kwh
+                cost_eur = max(selection.cost_eur - self._selection.cost_eur, 0.0)
+                trade.offer_price_eur = cost_eur * (1 + self._charter.rules.margin)
+                break
+            flex_kwh = np.where(offered_kwh == 0, 0.0, flex_kwh)
+        return selection
 
     def _plan_for(self, trade: Trade, flex_kwh: Array, incumbent: Selection) -> Script[Selection]:
-        wish = Obligation(trade.sites, flex_kwh, trade.rebound_guard, firm=False)
-        return self._scheduler.select([*self._orders(firm=True), wish], incumbent, trade.buyer)
-
-    def _orders(self, firm: bool) -> list[Obligation]:
-        return [
-            Obligation(trade.sites, trade.ordered_kwh, trade.rebound_guard, firm)
-            for trade in self.trades
-        ]
-
-    def _take_order(self, trade: Trade) -> Script[None]:
-        self._status.enter("decision")
-        buyer = Address("buyer", trade.buyer)
-        expiry = self._caller.now + self._caller.timing.buyer_timeout_s
-        self.offers[buyer] = wire.Offer(
-            conversation=self._conversation,
-            flex_kwh=series(trade.offered_kwh),
-            price_eur=trade.offer_price_eur,
-            expires_at=datetime.fromtimestamp(expiry, UTC),
+        window, penalty = self._window, self._charter.rules.shortfall_penalty_eur_kwh2
+        wish = Obligation(trade.sites, flex_kwh[window], trade.guard(flex_kwh)[window], firm=False)
+        orders = [self._order(each, kwh, firm=True) for each, kwh in self._kept_kwh.items()]
+        return self._scheduler.select(
+            [wish, *orders, *self._protections(trade.buyer)],
+            incumbent,
+            penalty * _URGENCY if trade.light == "red" else penalty,
+            trade=len(self._ledger.trades),
         )
-        order = (yield from self._ask_buyers({buyer: self.offers[buyer]})).get(buyer)
-        if isinstance(order, wire.Order):
-            trade.ordered_kwh = within(np.array(order.flex_kwh), trade.offered_kwh)
-            trade.reason = order.reason
-        else:
-            trade.reason = "the offer expired"
+
+    def _replan_orders(self, carry: bool = False) -> Script[None]:
+        """Meet the standing orders as far as the sites now can."""
+        trades = self._ledger.standing(self._window)
+        orders = [self._order(each, each.pursued_kwh[self._window], firm=False) for each in trades]
+        self._selection = yield from self._scheduler.select(
+            [*orders, *self._protections(None)],
+            self._selection,
+            self._charter.rules.shortfall_penalty_eur_kwh2 * _URGENCY,
+            carry=carry,
+        )
+        self._kept_kwh = dict(zip(trades, self._selection.met_kwh, strict=False))
+
+    def _order(self, trade: Trade, flex_kwh: Array, firm: bool) -> Obligation:
+        guard = trade.guard(trade.ordered_kwh)[self._window]
+        return Obligation(trade.sites, flex_kwh, guard, firm)
+
+    def _protections(self, served: str | None) -> Sequence[Obligation]:
+        """The buyers' bands. They forbid harm, and demand nothing that has not been ordered."""
+        nothing = np.zeros(self._window.stop - self._window.start)
+        protections = []
+        for name, band in self.desk.bands(served).items():
+            sites = self._charter.buyers[name].sites
+            held_kwh = total_kwh(self._selection.net_kwh, sites, len(nothing))
+            protections.append(Obligation(sites, nothing, band.widened_to(held_kwh), firm=True))
+        return protections
 
     def _dispatch(self) -> Script[None]:
         """Dispatch, and have the others make up for any site that does not acknowledge."""
@@ -163,63 +156,26 @@ class Session:
             self._selection = Selection(followed, bound_eur=None)
             if attempts_left:
                 self._status.enter("make-up")
-                self._selection = yield from self._scheduler.select(
-                    self._orders(firm=False), self._selection, None
-                )
+                yield from self._replan_orders()
 
-    def _confirm(self) -> None:
-        planned = {site: plan.net_kwh for site, plan in self._selection.plans.items()}
-        self._caller.ask(
-            {
-                Address("buyer", trade.buyer): wire.Confirmation(
-                    conversation=self._conversation, flex_kwh=series(flex_kwh)
-                )
-                for trade, flex_kwh in zip(self.trades, self._delivered_kwh(planned), strict=True)
-            }
-        )
-
-    def _delivered_kwh(self, net_kwh: Mapping[str, Array]) -> list[Array]:
-        """Each trade's delivery, up to its order. A site that is not given follows its baseline."""
-        flex_kwh = {
-            site: baseline.net_kwh - net_kwh.get(site, baseline.net_kwh)
-            for site, baseline in self.fleet.book.baselines.items()
+    def _confirm(self) -> Script[None]:
+        ledger = self._ledger
+        self._record.planned_kwh = {
+            site: ledger.spread(net_kwh, self._window, np.nan)
+            for site, net_kwh in self._selection.net_kwh.items()
         }
-        realised = realised_kwh(self.trades, flex_kwh)
-        return [within(kwh, t.ordered_kwh) for t, kwh in zip(self.trades, realised, strict=True)]
+        flex_kwh = {
+            site: np.nan_to_num(ledger.accounts[site].baseline_kwh - net_kwh)
+            for site, net_kwh in self._record.planned_kwh.items()
+        }
+        bills = zip(ledger.trades, ledger.bills(flex_kwh), strict=True)
+        yield from self.desk.confirm({trade.buyer: bill.delivered_kwh for trade, bill in bills})
 
-    def _minutes(self, metered_kwh: Mapping[str, Array]) -> Minutes:
-        entries = []
-        for trade, delivered_kwh in zip(self.trades, self._delivered_kwh(metered_kwh), strict=True):
-            entries.append(_entry(trade, delivered_kwh))
-            short_kwh = volume_kwh(trade.ordered_kwh - delivered_kwh)
-            if short_kwh > _NOTICEABLE_KWH:
-                self._warnings.append(f"{trade.buyer}'s order fell short by {short_kwh:.3f} kWh.")
-        if lost := sorted(self.fleet.ever_lost):
-            self._warnings.append(f"Sites set aside for not answering: {', '.join(lost)}.")
-        return Minutes(
-            conversation=self._conversation,
-            horizon=self._horizon,
-            periods=self._horizon.periods,
-            trades=tuple(entries),
-            rounds=tuple(self._scheduler.rounds),
-            bound_eur=self._selection.bound_eur,
-            converged=self._scheduler.converged,
-            warnings=tuple(self._warnings),
-        )
-
-
-def _entry(trade: Trade, delivered_kwh: Array) -> TradeEntry:
-    return TradeEntry(
-        buyer=trade.buyer,
-        role=trade.role,
-        decision=trade.decision,
-        reason=trade.reason,
-        baseline_kwh=series(trade.baseline_kwh),
-        requested_kwh=series(trade.requested_kwh),
-        offered_kwh=series(trade.offered_kwh),
-        ordered_kwh=series(trade.ordered_kwh),
-        delivered_kwh=series(delivered_kwh),
-        offer_price_eur=trade.offer_price_eur,
-        price_eur=trade.price_eur,
-        cost_eur=trade.cost_eur,
-    )
+    def _meter(self) -> Script[None]:
+        self._status.enter("metering")
+        accounts = self._ledger.accounts
+        passed = slice(self._window.start, self._window.start + self._sitting.passed)
+        baseline_kwh = {site: accounts[site].baseline_kwh[passed] for site in self._selection.plans}
+        for site, reading in (yield from self.fleet.meter(baseline_kwh)).items():
+            accounts[site].metered_kwh[passed] = reading.net_kwh
+            accounts[site].cost_eur = reading.cost_eur

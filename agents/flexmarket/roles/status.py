@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 @dataclass
 class Status:
-    """The stage of the market and, while plans are sought, the state of the search."""
+    """The session, its stage and, while plans are sought, the state of the search."""
 
+    session: int = 1
     stage: str = "baseline"
     round: int = 0
     cost_eur: float | None = None

@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from flexmarket.base import Array, Settings
-from flexmarket.market.terms import Buyer, BuyerTerms, Need
+from flexmarket.market.needs import Stated
+from flexmarket.market.terms import Buyer, BuyerTerms
 from flexmarket.scenario.horizon import Horizon
 
 _CLOCK = re.compile(r"(([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00)(:00)?")
@@ -70,8 +71,8 @@ class BuyerTable(BuyerTerms):
     requests: tuple[Request, ...] = ()
     """The windows in which the buyer wants flexibility. They add up to one request."""
 
-    def on(self, horizon: Horizon) -> Buyer:
+    def on(self, horizon: Horizon, sites: frozenset[str]) -> Buyer:
         """The buyer, with its windows added up to one need."""
         terms = BuyerTerms(**self.model_dump(exclude={"requests"}))
         windows = [request.flex_kwh(horizon) for request in self.requests]
-        return Buyer(terms, (Need(np.sum(windows, axis=0)),) if windows else ())
+        return Buyer(terms, sites, (Stated(np.sum(windows, axis=0)),) if windows else ())

@@ -49,7 +49,9 @@ def load(
             horizon.period_hours,
             settings.sites.equip(profiles.names, settings.battery, path, synthetic),
         ),
-        buyers=tuple(buyer.on(horizon) for buyer in settings.buyers),
+        buyers=tuple(buyer.on(horizon, frozenset(profiles.names)) for buyer in settings.buyers),
+        zones={},
+        brps={},
         synthetic=synthetic,
         settings=settings,
     )

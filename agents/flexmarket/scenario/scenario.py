@@ -1,5 +1,6 @@
 """A loaded scenario: all that a run needs, checked and laid on the periods of one day."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -20,6 +21,10 @@ class Scenario:
     period_hours: float
     sites: tuple[Site, ...]
     buyers: tuple[Buyer, ...]
+    zones: Mapping[str, str]
+    """The grid zone of each site that has one."""
+    brps: Mapping[str, str]
+    """The BRP of each site that has one."""
     synthetic: bool
     settings: ScenarioFile
 

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from flexmarket.base import Settings
 from flexmarket.coordination.settings import AlgorithmSettings
 from flexmarket.market.terms import MarketRules
+from flexmarket.roles.rolling import Rolling
 from flexmarket.roles.timing import Timing
 from flexmarket.scenario.buyers import BuyerTable
 from flexmarket.scenario.horizon import Horizon
@@ -32,6 +33,7 @@ class ScenarioFile(Settings):
     battery: Battery = Field(default_factory=Battery)
     buyers: tuple[BuyerTable, ...] = ()
     market: MarketRules = Field(default_factory=MarketRules)
+    rolling: Rolling = Field(default_factory=Rolling)
     algorithm: AlgorithmSettings = Field(default_factory=AlgorithmSettings)
     solver: SolverSettings = Field(default_factory=SolverSettings)
     timing: Timing = Field(default_factory=Timing)

@@ -1,19 +1,36 @@
-"""What the roles are told of a scenario."""
+"""What each role is told of a scenario."""
+
+import numpy as np
 
 from flexmarket.protocol.envelope import Horizon
-from flexmarket.roles.session import Charter
+from flexmarket.roles.charter import Charter, Contract
+from flexmarket.roles.household import Household
+from flexmarket.roles.rolling import sittings
 from flexmarket.scenario.scenario import Scenario
+from flexmarket.site.forecast import draw_errors
 
 
 def charter_of(scenario: Scenario) -> Charter:
+    settings, stamps = scenario.settings, scenario.timestamps
+    day_starts = np.unique(stamps.date, return_index=True)[1].tolist()
     return Charter(
         horizon=Horizon(
-            start=scenario.timestamps[0].to_pydatetime(),
+            start=stamps[0].to_pydatetime(),
             period_minutes=round(60 * scenario.period_hours),
-            periods=len(scenario.timestamps),
+            periods=len(stamps),
         ),
+        sittings=sittings(settings.rolling, day_starts, len(stamps), scenario.period_hours),
         sites=tuple(site.name for site in scenario.sites),
-        buyer_roles={buyer.terms.name: buyer.terms.role for buyer in scenario.buyers},
-        rules=scenario.settings.market,
-        algorithm=scenario.settings.algorithm,
+        buyers={b.terms.name: Contract(b.terms.role, b.sites) for b in scenario.buyers},
+        rules=settings.market,
+        algorithm=settings.algorithm,
     )
+
+
+def households_of(scenario: Scenario, rng: np.random.Generator) -> list[Household]:
+    sites, solver, rolling = scenario.sites, scenario.settings.solver, scenario.settings.rolling
+    if rolling.is_exact:
+        return [Household(site, None, solver) for site in sites]
+    periods, hours = len(scenario.timestamps), scenario.period_hours
+    errors = draw_errors(rng, len(sites), periods, hours, rolling.load_error, rolling.pv_error)
+    return [Household(site, error, solver) for site, error in zip(sites, errors, strict=True)]

@@ -1,39 +1,51 @@
 """From what the observer heard to the tables of a result."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from flexmarket.market.trade import volume_kwh
-from flexmarket.protocol.observer_messages import RoundEntry, TradeEntry
-from flexmarket.roles.observer import Chapter
+from flexmarket.protocol.envelope import Record
+from flexmarket.protocol.observer_messages import (
+    HouseholdEntry,
+    Minutes,
+    RoundEntry,
+    ScheduleReport,
+    TradeEntry,
+)
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.folder import FORMAT
 from flexmarket.simulation.host import Logged
 from flexmarket.simulation.result import Result
 
 _ROUNDING_EUR = 1e-6
-_STAGES_OF_A_TRADE = ("requested_kwh", "offered_kwh", "ordered_kwh", "delivered_kwh")
+_AMOUNTS_OF_A_TRADE = (
+    "requested_kwh",
+    "offered_kwh",
+    "ordered_kwh",
+    "delivered_kwh",
+    "deficiency_kwh",
+)
 
 
 def collect(
     scenario: Scenario,
-    chapters: Sequence[Chapter],
+    minutes: Minutes,
+    reported: Mapping[str, ScheduleReport],
     log: Sequence[Logged],
     broker: str,
     elapsed_s: float,
 ) -> Result:
-    (chapter,) = chapters
-    minutes = chapter.minutes
-    schedules = _schedules(scenario, chapter)
+    schedules = _schedules(scenario, reported)
     baseline_eur = float(schedules["baseline_cost_eur"].sum())
     total_eur = float(schedules["energy_eur"].sum() + schedules["ageing_eur"].sum())
     cost_eur = round(total_eur - baseline_eur, 10) + 0.0
-    reports = chapter.schedules.values()
-    warnings, bound_eur = list(minutes.warnings), minutes.bound_eur
+    reports = reported.values()
+    warnings = list(minutes.warnings)
+    bound_eur = minutes.bound_eur if scenario.settings.rolling.is_exact else None
     if unproven := sum(report.unproven for report in reports):
         warnings.append(f"{unproven} solves were stopped by the time limit, so are not optimal.")
     if bound_eur is not None and 0 < bound_eur - cost_eur < _ROUNDING_EUR:
@@ -56,19 +68,22 @@ def collect(
         "lower_bound_eur": bound_eur,
         "gap": _gap(cost_eur, bound_eur),
         "converged": minutes.converged,
+        "sessions": minutes.sessions,
         "rounds": len(minutes.rounds),
         "solves": sum(report.solves for report in reports),
         "solver_s": sum(report.solver_s for report in reports),
         "messages": len(log),
         "elapsed_s": elapsed_s,
-        "trades": [_trade(trade) for trade in minutes.trades],
+        "trades": [_trade(scenario, trade) for trade in minutes.trades],
+        "settlement": _settlement(minutes),
         "warnings": warnings,
     }
     return Result(
         summary=summary,
         schedules=schedules,
         flexibility=_flexibility(scenario, minutes.trades),
-        rounds=_rounds(minutes.rounds, minutes.trades),
+        households=_households(scenario, minutes.households),
+        rounds=_frame(RoundEntry, minutes.rounds).astype({"trade": "Int64"}),
         messages=[_message(entry) for entry in log],
     )
 
@@ -79,9 +94,21 @@ def _gap(cost_eur: float, bound_eur: float | None) -> float | None:
     return (cost_eur - bound_eur) / cost_eur if cost_eur > 0 else 0.0
 
 
-def _schedules(scenario: Scenario, chapter: Chapter) -> pd.DataFrame:
+def _settlement(minutes: Minutes) -> dict[str, float]:
+    """Payments − penalties = households + aggregator."""
+    payments_eur = sum(trade.payment_eur for trade in minutes.trades)
+    penalties_eur = sum(trade.penalty_eur for trade in minutes.trades)
+    households_eur = sum(household.payment_eur for household in minutes.households)
+    return {
+        "payments_eur": payments_eur,
+        "penalties_eur": penalties_eur,
+        "households_eur": households_eur,
+        "aggregator_eur": payments_eur - penalties_eur - households_eur,
+    }
+
+
+def _schedules(scenario: Scenario, reports: Mapping[str, ScheduleReport]) -> pd.DataFrame:
     """Period by period, and within a period in the order of the scenario's sites."""
-    reports = chapter.schedules
     names = next(iter(reports.values())).columns
     return pd.DataFrame(
         {
@@ -95,40 +122,42 @@ def _schedules(scenario: Scenario, chapter: Chapter) -> pd.DataFrame:
     )
 
 
-def _trade(trade: TradeEntry) -> dict[str, Any]:
+def _trade(scenario: Scenario, trade: TradeEntry) -> dict[str, Any]:
     requested_kwh = np.array(trade.requested_kwh)
     is_up, is_down = (requested_kwh > 0).any(), (requested_kwh < 0).any()
     return {
-        **trade.model_dump(exclude={"baseline_kwh"}),
-        **{name: volume_kwh(np.array(getattr(trade, name))) for name in _STAGES_OF_A_TRADE},
+        **trade.model_dump(exclude={"baseline_kwh", "periods", "opened"}),
+        **{name: volume_kwh(np.array(getattr(trade, name))) for name in _AMOUNTS_OF_A_TRADE},
         "direction": "both" if is_up and is_down else "down" if is_down else "up",
+        "requested_at": scenario.timestamps[trade.opened].isoformat(timespec="minutes"),
+        "settled_eur": trade.payment_eur - trade.penalty_eur,
     }
 
 
 def _flexibility(scenario: Scenario, trades: Sequence[TradeEntry]) -> pd.DataFrame:
-    amounts = ("baseline_kwh", *_STAGES_OF_A_TRADE)
-    places = [
-        (index, trade, int(period))
-        for index, trade in enumerate(trades)
-        for period in np.flatnonzero(trade.requested_kwh)
-    ]
+    lengths = [len(trade.periods) for trade in trades]
     return pd.DataFrame(
         {
-            "trade": np.array([index for index, _, _ in places], dtype=int),
-            "buyer": [trade.buyer for _, trade, _ in places],
-            "timestamp": scenario.timestamps[[period for _, _, period in places]],
+            "trade": np.repeat(np.arange(len(trades)), lengths),
+            "buyer": [trade.buyer for trade in trades for _ in trade.periods],
+            "timestamp": scenario.timestamps[[t for trade in trades for t in trade.periods]],
             **{
-                name: np.array([getattr(trade, name)[t] for _, trade, t in places], dtype=float)
-                for name in amounts
+                name: np.array([kwh for trade in trades for kwh in getattr(trade, name)], float)
+                for name in ("baseline_kwh", *_AMOUNTS_OF_A_TRADE)
             },
         }
     )
 
 
-def _rounds(rounds: Sequence[RoundEntry], trades: Sequence[TradeEntry]) -> pd.DataFrame:
-    frame = pd.DataFrame([each.model_dump() for each in rounds], columns=[*RoundEntry.model_fields])
-    index_of = {trade.buyer: index for index, trade in enumerate(trades)}
-    frame.insert(1, "trade", frame.pop("buyer").map(index_of).astype("Int64"))
+def _households(scenario: Scenario, households: Sequence[HouseholdEntry]) -> pd.DataFrame:
+    frame = _frame(HouseholdEntry, households)
+    frame.insert(1, "zone", [scenario.zones.get(site, "") for site in frame["site"]])
+    frame.insert(2, "brp", [scenario.brps.get(site, "") for site in frame["site"]])
+    return frame.assign(gain_eur=frame["payment_eur"] - frame["cost_eur"])
+
+
+def _frame(kind: type[Record], entries: Sequence[Record]) -> pd.DataFrame:
+    frame = pd.DataFrame([each.model_dump() for each in entries], columns=[*kind.model_fields])
     amounts = [name for name in frame.columns if name == "rho" or name.endswith(("_kwh", "_eur"))]
     return frame.astype(dict.fromkeys(amounts, float))
 

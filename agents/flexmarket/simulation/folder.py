@@ -26,10 +26,10 @@ REPORT = "report.html"
 
 _SUMMARY = "summary.json"
 _MESSAGES = "messages.jsonl"
-_TABLES = ("schedules", "flexibility", "rounds")
+_TABLES = ("schedules", "flexibility", "households", "rounds")
 _OWN_FILES = frozenset({_SUMMARY, _MESSAGES, REPORT, *(f"{name}.csv" for name in _TABLES)})
 _FILE_MANAGER_LITTER = frozenset({".DS_Store", "Thumbs.db"})
-_TEXT_COLUMNS = frozenset({"timestamp", "site", "buyer", "stage", "kind"})
+_TEXT_COLUMNS = frozenset({"timestamp", "site", "zone", "brp", "buyer", "stage", "kind"})
 _DECIMALS = 9
 #: What a spreadsheet takes for a formula. Such text gets one more apostrophe in front.
 _FORMULA = r"'*[=+\-@\t\r]"

@@ -9,13 +9,14 @@ from typing import Self
 
 import mesa
 
+from flexmarket.coordination.algorithms import needs_site_data
 from flexmarket.errors import FlexmarketError
 from flexmarket.roles.aggregator import AggregatorRole
 from flexmarket.roles.buyer import BuyerRole
 from flexmarket.roles.hems import HemsRole
 from flexmarket.roles.observer import ObserverRole
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.simulation.cast import charter_of
+from flexmarket.simulation.cast import charter_of, households_of
 from flexmarket.simulation.collect import collect
 from flexmarket.simulation.host import Host
 from flexmarket.simulation.pool import open_pool
@@ -33,6 +34,8 @@ class Progress:
     total: int
     cost_eur: float | None
     bound_eur: float | None
+    session: int = 1
+    sessions: int = 1
 
 
 class Market(mesa.Model):  # type: ignore[misc]
@@ -61,14 +64,18 @@ class Market(mesa.Model):  # type: ignore[misc]
         self._started_at = self._elapsed_s = 0.0
 
         settings, charter = scenario.settings, charter_of(scenario)
-        self.hems = [HemsRole(self, s, charter.horizon, settings.solver) for s in scenario.sites]
+        self.hems = [
+            HemsRole(self, household, charter.horizon, needs_site_data(settings.algorithm))
+            for household in households_of(scenario, self.rng)
+        ]
+        self._sessions = len(charter.sittings)
         self.buyers = [BuyerRole(self, buyer, charter.horizon) for buyer in scenario.buyers]
         self.observer = ObserverRole(self, charter.sites, settings.timing)
         self.aggregator = AggregatorRole(self, charter, settings.timing)
         self.datacollector = mesa.DataCollector(
             model_reporters={
                 name: lambda model, name=name: getattr(model.progress, name)
-                for name in ("stage", "round", "done", "total", "cost_eur", "bound_eur")
+                for name in ("session", "stage", "round", "done", "total", "cost_eur", "bound_eur")
             }
         )
 
@@ -91,6 +98,8 @@ class Market(mesa.Model):  # type: ignore[misc]
             poll.asked,
             status.cost_eur,
             status.bound_eur,
+            status.session,
+            self._sessions,
         )
 
     def step(self) -> None:
@@ -124,11 +133,13 @@ class Market(mesa.Model):  # type: ignore[misc]
         """Run what is left of the market, and return its result."""
         while self.running:
             self.step()
-        if self._host is None or not self.aggregator.finished:
+        minutes, schedules = self.observer.minutes, self.observer.schedules
+        if self._host is None or minutes is None or schedules is None:
             raise FlexmarketError("the market was closed before it had finished")
         return collect(
             self._case,
-            list(self.observer.chapters.values()),
+            minutes,
+            schedules,
             self._host.log,
             broker=self.broker_description,
             elapsed_s=self._elapsed_s,

@@ -16,6 +16,8 @@ class Result:
     """One row per site and period: the baseline and the dispatched schedule."""
     flexibility: pd.DataFrame
     """One row per trade and requested period. Up is positive, down is negative."""
+    households: pd.DataFrame
+    """One row per site: what it contributed, what that cost it, and what it is paid."""
     rounds: pd.DataFrame
     """One row per signal after the baseline: λ, residuals, ρ, cost and bound."""
     messages: list[dict[str, Any]]

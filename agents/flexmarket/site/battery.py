@@ -106,6 +106,23 @@ class Battery(Settings):
         segments_kwh = np.clip(soc_kwh - self.min_soc_kwh - below_kwh, 0, self.segment_kwh)
         return BatteryState(soc_kwh, segments_kwh)
 
+    def stocks_kwh(self, start: BatteryState, rise_kwh: Array) -> Array:
+        """The energy in each segment at the start and after each period, one row for each.
+
+        The cheapest segment is filled and drained first. Then the j cheapest segments together
+        act as one store, which takes each rise and fall until it is full or empty.
+        """
+        sizes_kwh = self.segment_kwh * np.arange(1, self.ageing_segments + 1)
+        levels_kwh = [np.cumsum(start.segments_kwh)]
+        for rise in rise_kwh:
+            levels_kwh.append(np.minimum(np.maximum(levels_kwh[-1] + rise, 0), sizes_kwh))
+        return np.diff(levels_kwh, axis=1, prepend=0)
+
+    def state_after(self, start: BatteryState, soc_kwh: Array) -> BatteryState:
+        """The state after the state of charge has taken these values."""
+        stocks_kwh = self.stocks_kwh(start, np.diff(soc_kwh, prepend=start.soc_kwh))
+        return BatteryState(float(soc_kwh[-1]), stocks_kwh[-1])
+
     def charge_curve(self, period_hours: float) -> Curve:
         """Energy stored: σ^ch · a^inv · A^ch."""
         ac_kwh, efficiency = self._points(period_hours)

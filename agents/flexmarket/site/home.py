@@ -1,6 +1,6 @@
 """A site: one home behind one grid connection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flexmarket.base import Array
 from flexmarket.site.battery import Battery, BatteryState
@@ -29,6 +29,16 @@ class Site:
     @property
     def periods(self) -> int:
         return len(self.load_kwh)
+
+    def part(self, periods: slice) -> "Site":
+        """The same site over some of its periods."""
+        return replace(
+            self,
+            load_kwh=self.load_kwh[periods],
+            pv_kwh=self.pv_kwh[periods],
+            buy_eur_kwh=self.buy_eur_kwh[periods],
+            sell_eur_kwh=self.sell_eur_kwh[periods],
+        )
 
     @property
     def import_kwh(self) -> float:

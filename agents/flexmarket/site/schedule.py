@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from flexmarket.base import Array
 
 
@@ -21,6 +23,14 @@ class Schedule:
     """The bill and the curtailment penalty."""
     ageing_eur: Array
     """Cycle and calendar ageing."""
+
+    def __getitem__(self, periods: slice) -> "Schedule":
+        return Schedule(**{name: values[periods] for name, values in vars(self).items()})
+
+    def __add__(self, later: "Schedule") -> "Schedule":
+        """One after the other."""
+        parts = vars(later)
+        return Schedule(**{name: np.append(v, parts[name]) for name, v in vars(self).items()})
 
     @property
     def cost_eur(self) -> float:

@@ -161,15 +161,6 @@ class Storage:
         check_at_most(missing_kwh, 0, "the state of charge ends below its target")
 
     def _cycle_eur(self, rise_kwh: Array) -> Array:
-        """Fill and drain the cheapest segment first.
-
-        Then the j cheapest segments together act as one store, which takes each rise and fall
-        until it is full or empty.
-        """
-        sizes_kwh = self.battery.segment_kwh * np.arange(1, self.battery.ageing_segments + 1)
-        levels_kwh = [np.cumsum(self.start.segments_kwh)]
-        for rise in rise_kwh:
-            levels_kwh.append(np.minimum(np.maximum(levels_kwh[-1] + rise, 0), sizes_kwh))
-        stocks_kwh = np.diff(levels_kwh, axis=1, prepend=0)
+        stocks_kwh = self.battery.stocks_kwh(self.start, rise_kwh)
         draws_kwh = np.maximum(-np.diff(stocks_kwh, axis=0), 0)
         return np.asarray(draws_kwh @ self.battery.cycle_eur_kwh())

@@ -1,0 +1,99 @@
+"""What the aggregator remembers from one session of the market to the next."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.market.band import Band
+from flexmarket.market.delivery import realised_kwh
+from flexmarket.market.settlement import Bill, bill
+from flexmarket.market.trade import Trade
+
+
+def total_kwh(loads: Mapping[str, Array], sites: frozenset[str], periods: int) -> Array:
+    """The sum over `sites`, in the order of `loads` so that it is the same in every run."""
+    return sum((kwh for site, kwh in loads.items() if site in sites), np.zeros(periods))
+
+
+@dataclass
+class Account:
+    """One site over the whole run. NaN marks a period with no baseline or no reading."""
+
+    baseline_kwh: Array
+    metered_kwh: Array
+    #: What the market has cost the household so far.
+    cost_eur: float = 0.0
+
+    @property
+    def flex_kwh(self) -> Array:
+        """Baseline minus metered load. Without a reading the site counts as on its baseline."""
+        return np.nan_to_num(self.baseline_kwh - self.metered_kwh)
+
+
+@dataclass
+class Ledger:
+    """Baselines, trades and readings, over all the periods of a run."""
+
+    periods: int
+    accounts: dict[str, Account] = field(default_factory=dict)
+    trades: list[Trade] = field(default_factory=list)
+
+    def publish(self, plans_kwh: Mapping[str, Array], window: slice, refresh: bool) -> None:
+        """Make the sites' own optima their baselines where they have none yet or, to `refresh`,
+        wherever no order is measured against the old one.
+        """
+        for site, net_kwh in plans_kwh.items():
+            if site not in self.accounts:
+                self.accounts[site] = Account(*np.full((2, self.periods), np.nan))
+            baseline_kwh = self.accounts[site].baseline_kwh[window]
+            is_open = np.full(len(net_kwh), refresh)
+            for trade in self.trades:
+                if site in trade.sites:
+                    is_open &= trade.ordered_kwh[window] == 0
+            is_open |= np.isnan(baseline_kwh)
+            baseline_kwh[is_open] = net_kwh[is_open]
+
+    def baseline_kwh(self, sites: frozenset[str]) -> Array:
+        """The baseline of a group, with zero where none has been published."""
+        loads = {site: np.nan_to_num(each.baseline_kwh) for site, each in self.accounts.items()}
+        return total_kwh(loads, sites, self.periods)
+
+    def spread(self, values: Sequence[float] | Array, window: slice, rest: float = 0.0) -> Array:
+        """A window's series as one over the whole run."""
+        whole = np.full(self.periods, rest)
+        whole[window] = values
+        return whole
+
+    def standing(self, window: slice) -> list[Trade]:
+        """The trades that still bind in the window: by an order, or by the guard after it."""
+        return [
+            trade
+            for trade in self.trades
+            if trade.pursued_kwh[window].any()
+            or np.isfinite(trade.guard(trade.ordered_kwh)[window].max_kwh).any()
+        ]
+
+    def protection(self, buyer: str) -> Band:
+        """What others must leave alone of a DSO's amber and red requests, ordered or not."""
+        band = Band.open(self.periods)
+        for trade in self.trades:
+            if trade.buyer == buyer and trade.light != "green":
+                band &= Band.no_worse(trade.baseline_kwh, trade.requested_kwh)
+        return band
+
+    def bills(self, flex_kwh: Mapping[str, Array] | None = None) -> list[Bill]:
+        """Each trade's bill, by the meters or by the given change of each site's load."""
+        if flex_kwh is None:
+            flex_kwh = {site: account.flex_kwh for site, account in self.accounts.items()}
+        realised = realised_kwh(self.trades, flex_kwh)
+        return [bill(trade, kwh) for trade, kwh in zip(self.trades, realised, strict=True)]
+
+    def contribution_kwh(self, site: str) -> float:
+        """How far a site moved in the directions that were ordered of it."""
+        direction = np.zeros(self.periods)
+        for trade in self.trades:
+            if site in trade.sites:
+                direction = np.where(direction == 0, np.sign(trade.pursued_kwh), direction)
+        return float(direction @ self.accounts[site].flex_kwh)

@@ -1,0 +1,64 @@
+"""Functions from a user's own Python file, named as `path/to/file.py:function`."""
+
+import hashlib
+import sys
+import traceback
+import types
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from flexmarket.errors import FlexmarketError, InputError
+
+
+def is_plugin(name: str) -> bool:
+    return name.rpartition(":")[0].endswith(".py") or name.endswith(".py")
+
+
+def anchored(name: str, folder: Path) -> str:
+    """`name` with a relative file taken from `folder`, if it is there. Other names stay."""
+    file, _, function = name.rpartition(":")
+    if is_plugin(name) and (folder / file).is_file():
+        return f"{(folder / file).resolve()}:{function}"
+    return name
+
+
+def load_plugin(name: str) -> Callable[..., Any]:
+    """Run the file, and return the function."""
+    file, _, function = name.rpartition(":")
+    if not file.endswith(".py"):
+        raise InputError(f"{name}: should name a file and a function, as in mine.py:my_function")
+    try:
+        source = Path(file).read_bytes()
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}") from None
+    digest = hashlib.sha256(file.encode() + source).hexdigest()[:16]
+    module_name = f"flexmarket_plugin_{digest}"
+    if module_name not in sys.modules:
+        module = sys.modules[module_name] = types.ModuleType(module_name)
+        module.__file__ = file
+        try:
+            with blamed_on(name):
+                exec(compile(source, file, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[module_name]
+            raise
+    found: object = getattr(sys.modules[module_name], function, None)
+    if not callable(found):
+        raise InputError(f"{file}: defines no function {function!r}")
+    return found
+
+
+@contextmanager
+def blamed_on(name: str) -> Iterator[None]:
+    """Turn an exception in the user's code into an InputError that names its line."""
+    file = name.rpartition(":")[0]
+    try:
+        yield
+    except FlexmarketError:
+        raise
+    except Exception as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+        place = f"{file}, line {lines[-1]}" if lines else name
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from error

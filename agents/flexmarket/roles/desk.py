@@ -1,0 +1,146 @@
+"""The aggregator's side of one conversation with all its buyers."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.market.band import Band
+from flexmarket.market.trade import Trade, within
+from flexmarket.protocol import buyer_messages as wire
+from flexmarket.protocol.envelope import Message, series
+from flexmarket.protocol.errors import ProtocolError
+from flexmarket.protocol.topics import Address
+from flexmarket.roles.caller import Caller, Script
+from flexmarket.roles.charter import Charter
+from flexmarket.roles.record import Record
+
+#: An order may pass its offer by this much, so that a person can type it rounded.
+_ROUNDING_KWH = 1e-3
+
+
+def _address(buyer: str) -> Address:
+    return Address("buyer", buyer)
+
+
+class Desk:
+    """Publishes baselines, takes requests, makes offers and takes orders."""
+
+    def __init__(self, caller: Caller, charter: Charter, record: Record, window: slice) -> None:
+        self._caller = caller
+        self._charter = charter
+        self._record = record
+        self._conversation = record.conversation
+        self._window = window
+        self._offers: dict[str, wire.Offer] = {}
+        self._stances: dict[str, wire.Stance] = {}
+
+    def check(self, buyer: str, message: Message, now: float) -> None:
+        """Raise ProtocolError for a light or an order that the buyer may not give."""
+        is_dso = self._charter.buyers[buyer].role == "dso"
+        if isinstance(message, wire.Stance) and message.light != "green" and not is_dso:
+            raise ProtocolError("invalid", f"only a DSO may show a light that is {message.light}")
+        if not isinstance(message, wire.Order) or buyer not in self._offers:
+            return
+        offer, ordered_kwh = self._offers[buyer], np.array(message.flex_kwh)
+        if now > offer.expires_at.timestamp():
+            raise ProtocolError("expired", f"the offer expired at {offer.expires_at}")
+        excess_kwh = np.abs(ordered_kwh - within(ordered_kwh, np.array(offer.flex_kwh)))
+        if excess_kwh.max() > _ROUNDING_KWH:
+            period = int(excess_kwh.argmax())
+            raise ProtocolError(
+                "invalid",
+                f"period {period} orders {ordered_kwh[period]:g} kWh, "
+                f"which is not between 0 and the offer of {offer.flex_kwh[period]:g}",
+            )
+
+    def collect_requests(self) -> Script[list[Trade]]:
+        """Each buyer sees the baseline of its own customers only."""
+        ledger, window, buyers = self._record.ledger, self._window, self._charter.buyers
+        horizon = self._charter.horizon.part(window.start, window.stop - window.start)
+        baseline_kwh = {name: ledger.baseline_kwh(buyers[name].sites) for name in buyers}
+        replies = yield from self._ask(
+            {
+                name: wire.Baseline(
+                    conversation=self._conversation, horizon=horizon, net_kwh=series(kwh[window])
+                )
+                for name, kwh in baseline_kwh.items()
+            }
+        )
+        self._stances = {name: m for name, m in replies.items() if isinstance(m, wire.Stance)}
+        return [
+            Trade(
+                buyer=name,
+                role=buyers[name].role,
+                sites=buyers[name].sites,
+                conversation=self._conversation,
+                window=window,
+                baseline_kwh=baseline_kwh[name],
+                requested_kwh=ledger.spread(request.flex_kwh, window),
+                light=request.light,
+                rebound_guard=request.rebound_guard,
+                bid_eur_kwh=request.bid_eur_kwh,
+                penalty_eur_kwh=request.penalty_eur_kwh,
+            )
+            for name, request in replies.items()
+            if isinstance(request, wire.Request)
+        ]
+
+    def bands(self, served: str | None) -> dict[str, Band]:
+        """By buyer, the limits on its customers' net load that hold while `served` is served."""
+        bands = {name: self._record.ledger.protection(name)[self._window] for name in self._stances}
+        for name, stance in self._stances.items():
+            if stance.light != "green" or name == served:
+                periods = len(bands[name].min_kwh)
+                bands[name] &= Band(
+                    _edge_kwh(stance.min_net_kwh, periods, -np.inf),
+                    _edge_kwh(stance.max_net_kwh, periods, np.inf),
+                )
+        return bands
+
+    def take_order(self, trade: Trade) -> Script[None]:
+        expiry = self._caller.now + self._caller.timing.buyer_timeout_s
+        offer = self._offers[trade.buyer] = wire.Offer(
+            conversation=self._conversation,
+            flex_kwh=series(trade.offered_kwh[self._window]),
+            price_eur=trade.offer_price_eur,
+            expires_at=datetime.fromtimestamp(expiry, UTC),
+        )
+        order = (yield from self._ask({trade.buyer: offer})).get(trade.buyer)
+        if isinstance(order, wire.Order):
+            trade.place_order(self._record.ledger.spread(order.flex_kwh, self._window))
+            trade.reason = order.reason
+        else:
+            trade.reason = "the offer expired"
+
+    def refuse(self, trade: Trade, reason: str) -> Script[None]:
+        trade.reason = reason
+        refusal = wire.Refusal(conversation=self._conversation, reason=reason[:1000])
+        yield from self._caller.tell({_address(trade.buyer): refusal})
+
+    def confirm(self, flex_kwh: Mapping[str, Array]) -> Script[None]:
+        """Tell the buyers that had an offer what the dispatched plans deliver."""
+        yield from self._caller.tell(
+            {
+                _address(buyer): wire.Confirmation(
+                    conversation=self._conversation, flex_kwh=series(flex_kwh[buyer][self._window])
+                )
+                for buyer in self._offers
+            }
+        )
+
+    def _ask(self, questions: Mapping[str, Message]) -> Script[dict[str, Message]]:
+        timeout_s = self._caller.timing.buyer_timeout_s
+        addressed = {_address(name): question for name, question in questions.items()}
+        replies = yield from self._caller.gather(addressed, timeout_s)
+        for buyer in sorted(addressed.keys() - replies.keys()):
+            self._caller.outbox.withdraw(buyer, lambda _: True)
+            self._record.warnings.append(
+                f"{buyer.name} did not answer its {addressed[buyer].type} within {timeout_s:g} s."
+            )
+        return {buyer.name: reply for buyer, reply in replies.items()}
+
+
+def _edge_kwh(values: Sequence[float | None] | None, periods: int, none: float) -> Array:
+    return np.array([none if value is None else value for value in values or [None] * periods])

@@ -1,0 +1,39 @@
+"""A whole site as JSON, for the centralised reference."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flexmarket.site.battery import Battery, BatteryState
+from flexmarket.site.home import Site
+
+
+def disclosed(site: Site) -> dict[str, Any]:
+    fields = _plain(site)
+    if site.battery is not None:
+        fields["battery"] = site.battery.model_dump(mode="json")
+    if site.battery_start is not None:
+        fields["battery_start"] = _plain(site.battery_start)
+    return fields
+
+
+def site_of(disclosure: Mapping[str, Any]) -> Site:
+    fields = _arrays(disclosure)
+    if fields["battery"] is not None:
+        fields["battery"] = Battery.model_validate(fields["battery"])
+    if fields["battery_start"] is not None:
+        fields["battery_start"] = BatteryState(**_arrays(fields["battery_start"]))
+    return Site(**fields)
+
+
+def _plain(record: object) -> dict[str, Any]:
+    return {
+        name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in vars(record).items()
+    }
+
+
+def _arrays(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: np.array(v, dtype=float) if isinstance(v, list) else v for name, v in fields.items()
+    }

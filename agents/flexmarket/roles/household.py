@@ -1,0 +1,136 @@
+"""A HEMS's home through the sessions of a run: its plans, and what it did.
+
+Beside the real home runs its twin, which never hears from the market. The difference of their
+costs is what the market cost the household.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.roles.role import Work
+from flexmarket.site.course import Course
+from flexmarket.site.forecast import ForecastError
+from flexmarket.site.home import Site
+from flexmarket.site.incentive import Incentive
+from flexmarket.site.planner import Answer, plan
+from flexmarket.site.schedule import Schedule
+from flexmarket.site.solver import SolverSettings
+
+T = TypeVar("T")
+Solving = Generator[Work, Any, T]
+
+BASELINE = "baseline"
+
+
+@dataclass
+class Effort:
+    """How much solving a site has done."""
+
+    solves: int = 0
+    solver_s: float = 0.0
+    unproven: int = 0
+
+
+@dataclass
+class Outlook:
+    """The periods that one conversation plans, the plans made for them, and the one that stands."""
+
+    window: slice
+    expected: Site
+    twin_plan: Schedule
+    #: Whether the plan of round 0 is proven optimal.
+    is_proven: bool
+    plans: dict[str, Schedule] = field(default_factory=dict)
+    chosen: str = BASELINE
+    revision: int = 0
+
+
+class Household:
+    """Plans on forecasts and lives by the truth."""
+
+    def __init__(self, site: Site, error: ForecastError | None, solver: SolverSettings) -> None:
+        self._error = error
+        self._solver = solver
+        self.real = self.twin = Course(site)
+        self.outlook: Outlook | None = None
+        self.effort = Effort()
+        #: What the aggregator measured the site against; NaN where it has not said.
+        self.baseline_kwh = np.full(site.periods, np.nan)
+
+    def open(self, window: slice) -> Solving[Outlook]:
+        """Let time pass until the window starts, and find the site's own optimum for it."""
+        yield from self.live_until(window.start)
+        periods = window.stop - window.start
+        expected = self._expected(self.real, periods)
+        own = yield from self._solve(expected, None)
+        twin_plan = own.schedule
+        if not self.twin.is_level_with(self.real):
+            twin_plan = (yield from self._solve(self._expected(self.twin, periods), None)).schedule
+        self.outlook = Outlook(window, expected, twin_plan, own.optimal, {BASELINE: own.schedule})
+        return self.outlook
+
+    def respond(self, outlook: Outlook, incentive: Incentive) -> Solving[Answer]:
+        return self._solve(outlook.expected, incentive)
+
+    def live_until(self, period: int) -> Solving[None]:
+        """Carry out the plan that stands. Where there is none, the site plans for itself."""
+        while (first := self.real.period) < period:
+            outlook = self.outlook
+            if outlook is None or first >= outlook.window.stop:
+                outlook = yield from self.open(slice(first, period))
+            start = outlook.window.start
+            part = slice(first - start, min(period, outlook.window.stop) - start)
+            expected = outlook.expected.part(part)
+            self.real = yield from self._live(
+                self.real, outlook.plans[outlook.chosen][part], expected
+            )
+            self.twin = yield from self._live(self.twin, outlook.twin_plan[part], expected)
+
+    def columns(self) -> dict[str, Array]:
+        """The columns of schedules.csv, for the periods that have passed."""
+        done, alone = self.history()
+        site = self.real.site.part(slice(self.real.period))
+        baseline_kwh = self.baseline_kwh[: site.periods]
+        return {
+            "baseline_net_kwh": np.where(np.isnan(baseline_kwh), alone.net_kwh, baseline_kwh),
+            "net_kwh": done.net_kwh,
+            "charge_kwh": done.charge_kwh,
+            "discharge_kwh": done.discharge_kwh,
+            "pv_kwh": done.pv_kwh,
+            "soc_kwh": done.soc_kwh,
+            "load_kwh": site.load_kwh,
+            "pv_available_kwh": site.pv_kwh,
+            "energy_eur": done.energy_eur,
+            "ageing_eur": done.ageing_eur,
+            "baseline_cost_eur": alone.energy_eur.round(9) + alone.ageing_eur.round(9),
+        }
+
+    def history(self) -> tuple[Schedule, Schedule]:
+        """What the home and its twin have done, once a period has passed."""
+        assert self.real.done is not None
+        assert self.twin.done is not None
+        return self.real.done, self.twin.done
+
+    def _expected(self, course: Course, periods: int) -> Site:
+        truth = course.ahead(periods)
+        return truth if self._error is None else self._error.forecast(truth, course.period)
+
+    def _live(self, course: Course, planned: Schedule, expected: Site) -> Solving[Course]:
+        followed = course.follow(planned, expected)
+        if followed is not None:
+            return followed
+        self.effort.solves += 1
+        improvised: Course = yield Work(partial(course.improvise, planned, self._solver))
+        return improvised
+
+    def _solve(self, site: Site, incentive: Incentive | None) -> Solving[Answer]:
+        answer: Answer = yield Work(partial(plan, site, incentive, self._solver))
+        self.effort.solves += 1
+        self.effort.solver_s += answer.solver_seconds
+        self.effort.unproven += not answer.optimal
+        return answer

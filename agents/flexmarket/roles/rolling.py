@@ -1,0 +1,55 @@
+"""When the market meets, and how far it looks ahead."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import Field
+
+from flexmarket.base import Settings
+
+
+class Rolling(Settings):
+    """The `[rolling]` table."""
+
+    every_periods: int | None = Field(None, ge=1)
+    """Plan anew after this many periods, counted from each midnight; once a day if left out."""
+    lookahead_hours: float = Field(0.0, ge=0)
+    """A plan runs to the first midnight that is more than this far ahead."""
+    baseline: Literal["held", "refreshed"] = "held"
+    """Keep the baseline for the day, or renew it with each plan. Under an order it never moves."""
+    load_error: float = Field(0.0, ge=0, le=1)
+    """The relative standard deviation of a home's load forecast for 24 hours ahead."""
+    pv_error: float = Field(0.0, ge=0, le=1)
+    """The same for its PV forecast."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the forecasts are perfect."""
+        return not (self.load_error or self.pv_error)
+
+
+@dataclass(frozen=True)
+class Sitting:
+    """One session: the periods that it plans, of which the first `passed` are then carried out."""
+
+    window: slice
+    passed: int
+    renews_baseline: bool
+
+
+def sittings(
+    rolling: Rolling, day_starts: Sequence[int], periods: int, period_hours: float
+) -> tuple[Sitting, ...]:
+    """`day_starts` holds the first period of each day."""
+    day_ends = [*day_starts[1:], periods]
+    found = []
+    for start, end in zip(day_starts, day_ends, strict=True):
+        step = rolling.every_periods or end - start
+        for first in range(start, end, step):
+            day = bisect_right(day_ends, first + rolling.lookahead_hours / period_hours)
+            window = slice(first, day_ends[min(day, len(day_ends) - 1)])
+            renews = first == start or rolling.baseline == "refreshed"
+            found.append(Sitting(window, min(step, end - first), renews))
+    return tuple(found)
