@@ -65,8 +65,8 @@ def flex(windows, date="2018-06-28", minutes=60, zone="Europe/Madrid"):
         "horizon": {"date": date, "timezone": zone, "period_minutes": minutes},
         "buyers.0.requests": [dict(zip(keys, window, strict=True)) for window in windows],
     }
-    (need,) = load(None, overrides).buyers[0].needs
-    return {t: kwh for t, kwh in enumerate(need.flex_kwh) if kwh}
+    needs = load(None, overrides).buyers[0].needs
+    return {t: kwh for t, kwh in enumerate(sum(need.flex_kwh for need in needs)) if kwh}
 
 
 @pytest.mark.parametrize(

@@ -1,78 +1,67 @@
-"""Buyers as a scenario writes them, and their wall-clock windows laid on the periods."""
+"""Buyers as a scenario writes them: their terms, their customers and their needs."""
 
-import re
-from typing import Literal, Self
+from collections.abc import Iterator, Sequence
+from typing import Self
 
-import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from flexmarket.base import Array, Settings
-from flexmarket.market.needs import Stated
-from flexmarket.market.terms import Buyer, BuyerTerms
+from flexmarket.market.needs import Need
+from flexmarket.market.terms import BuyerTerms
+from flexmarket.roles.rolling import Rolling
+from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.horizon import Horizon
+from flexmarket.scenario.needs import CapacityTable, PositionTable, Request
+from flexmarket.scenario.problems import located
 
-_CLOCK = re.compile(r"(([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00)(:00)?")
-_DAY_MINUTES = 24 * 60
-
-
-def _minutes(clock: str) -> int:
-    hours, minutes = clock.split(":")[:2]
-    return 60 * int(hours) + int(minutes)
-
-
-class Request(Settings):
-    """A `[[buyers.requests]]` table."""
-
-    start: str
-    """The wall-clock time at which the window opens, such as `"20:00"`."""
-    end: str
-    """The time at which it closes, not included. `"24:00"` and `"00:00"` are the day's end."""
-    direction: Literal["up", "down"]
-    """Up asks for less net load than the baseline, down for more."""
-    kwh_per_period: float = Field(ge=0)
-    """The energy asked for in each period of the window."""
-
-    @field_validator("start", "end")
-    @classmethod
-    def _is_clock_time(cls, clock: str) -> str:
-        if not _CLOCK.fullmatch(clock):
-            raise ValueError(f'should be a time from "00:00" to "24:00", not {clock!r}')
-        return clock
-
-    @model_validator(mode="after")
-    def _ends_after_start(self) -> Self:
-        start, end = self._window_minutes()
-        if end <= start:
-            raise ValueError(
-                f"end {self.end} is not after start {self.start}; a window cannot cross midnight"
-            )
-        return self
-
-    def flex_kwh(self, horizon: Horizon) -> Array:
-        """The request in each period, up positive. Raises ValueError if it does not fit them."""
-        start, end = self._window_minutes()
-        window = f"{self.start} to {self.end}"
-        if start % horizon.period_minutes or end % horizon.period_minutes:
-            raise ValueError(f"{window} cuts through a period of {horizon.period_minutes} minutes")
-        clock = horizon.clock_hours() * 60
-        inside = (start <= clock) & (clock < end)
-        if not inside.any():
-            raise ValueError(f"the clocks skip {window} on {horizon.date} in {horizon.timezone}")
-        sign = 1 if self.direction == "up" else -1
-        return np.where(inside, sign * self.kwh_per_period, 0.0)
-
-    def _window_minutes(self) -> tuple[int, int]:
-        return _minutes(self.start), _minutes(self.end) or _DAY_MINUTES
+_ONLY_FOR = {"zone": "dso", "capacity": "dso", "portfolio": "brp", "position": "brp"}
 
 
 class BuyerTable(BuyerTerms):
-    """A `[[buyers]]` table."""
+    """A `[[buyers]]` table. What does not fit the scenario raises ValueError, with its key."""
 
+    zone: str | None = Field(None, min_length=1)
+    """A DSO's customers are the sites of this zone; all sites if left out."""
+    portfolio: str | None = Field(None, min_length=1)
+    """A BRP's customers are the sites with this BRP. If left out: those with the buyer's own
+    name, or all sites if none has a BRP."""
     requests: tuple[Request, ...] = ()
     """The windows in which the buyer wants flexibility. They add up to one request."""
+    capacity: CapacityTable | None = None
+    """A DSO asks for its zone's overload."""
+    position: PositionTable | None = None
+    """A BRP asks for its imbalance."""
 
-    def on(self, horizon: Horizon, sites: frozenset[str]) -> Buyer:
-        """The buyer, with its windows added up to one need."""
-        terms = BuyerTerms(**self.model_dump(exclude={"requests"}))
-        windows = [request.flex_kwh(horizon) for request in self.requests]
-        return Buyer(terms, sites, (Stated(np.sum(windows, axis=0)),) if windows else ())
+    @model_validator(mode="after")
+    def _settings_suit_the_role(self) -> Self:
+        for key, role in _ONLY_FOR.items():
+            if getattr(self, key) is not None and self.role != role:
+                raise ValueError(f'{key}: only a buyer with role = "{role}" has a {key}')
+        return self
+
+    def terms(self) -> BuyerTerms:
+        """No BRP pays more for flexibility than its imbalance would cost."""
+        limits = (self.max_price_eur_kwh, self.position and self.position.imbalance_eur_kwh)
+        limit = min((each for each in limits if each is not None), default=None)
+        stated = self.model_dump(include=set(BuyerTerms.model_fields))
+        return BuyerTerms(**stated | {"max_price_eur_kwh": limit})
+
+    def customers(self, sites: Sequence[str], zones: Groups, brps: Groups) -> frozenset[str]:
+        if self.zone is not None:
+            with located("zone: "):
+                return zones.members(self.zone)
+        if self.portfolio is not None:
+            with located("portfolio: "):
+                return brps.members(self.portfolio)
+        if self.role == "brp" and brps.of_site:
+            with located("portfolio: is the buyer's name if left out, and "):
+                return brps.members(self.name)
+        return frozenset(sites)
+
+    def needs(self, horizon: Horizon, rolling: Rolling) -> Iterator[Need]:
+        for index, request in enumerate(self.requests):
+            with located(f"requests.{index}: "):
+                yield from request.on(horizon, rolling)
+        for key, table in (("capacity", self.capacity), ("position", self.position)):
+            if table is not None:
+                with located(f"{key}: "):
+                    yield table.on(horizon)

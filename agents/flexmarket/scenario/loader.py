@@ -3,7 +3,7 @@
 import datetime as dt
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,11 @@ from pydantic import ValidationError
 
 from flexmarket.coordination.algorithms import find_algorithm
 from flexmarket.errors import InputError
+from flexmarket.market.terms import Buyer
+from flexmarket.plugins import anchored, is_plugin, load_plugin
 from flexmarket.scenario.bundled import DEFAULT, FILE_NAME, bundled_files
 from flexmarket.scenario.document import apply_override, read_document
+from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.portfolio import build_sites
 from flexmarket.scenario.problems import explain, hint_or_choices
 from flexmarket.scenario.scenario import Scenario
@@ -28,15 +31,13 @@ def load(
     `{"buyers.dso.budget_eur": 2}`; None removes a setting. Bad input raises InputError.
     """
     path = _locate(source)
-    settings = _read_settings(path, overrides or {})
-    try:
-        find_algorithm(settings.algorithm.name)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    settings = _with_plugins(_read_settings(path, overrides or {}), path)
     horizon, folder = settings.horizon, path.parent
     profiles = settings.profiles.on(horizon, folder, settings.seed)
     prices = settings.prices.on(horizon, folder)
     synthetic = settings.profiles.synthetic is not None
+    rows = settings.sites.rows(profiles.names, folder)
+    zones, brps = settings.sites.groups(profiles.names, rows)
     return Scenario(
         name=folder.resolve().name if path.name == FILE_NAME else path.stem,
         description=settings.description,
@@ -47,11 +48,11 @@ def load(
             profiles,
             prices,
             horizon.period_hours,
-            settings.sites.equip(profiles.names, settings.battery, path, synthetic),
+            settings.sites.equip(profiles.names, rows, settings.battery, path, synthetic),
         ),
-        buyers=tuple(buyer.on(horizon, frozenset(profiles.names)) for buyer in settings.buyers),
-        zones={},
-        brps={},
+        buyers=tuple(_buyers(settings, path, profiles.names, zones, brps)),
+        zones=zones.of_site,
+        brps=brps.of_site,
         synthetic=synthetic,
         settings=settings,
     )
@@ -104,6 +105,46 @@ def _read_settings(path: Path, overrides: Mapping[str, object]) -> ScenarioFile:
             for line in explain(error, ScenarioFile)
         ]
         raise InputError("\n".join(lines)) from None
+
+
+def _with_plugins(settings: ScenarioFile, path: Path) -> ScenarioFile:
+    """`settings` with the user's Python files anchored at the scenario's folder, and tried."""
+    name = settings.algorithm.name
+    if is_plugin(name):
+        name = _plugin(name, path, "algorithm.name")
+    else:
+        try:
+            find_algorithm(name)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    buyers = tuple(
+        buyer
+        if buyer.policy is None
+        else buyer.model_copy(update={"policy": _plugin(buyer.policy, path, f"buyers.{i}.policy")})
+        for i, buyer in enumerate(settings.buyers)
+    )
+    algorithm = settings.algorithm.model_copy(update={"name": name})
+    return settings.model_copy(update={"algorithm": algorithm, "buyers": buyers})
+
+
+def _plugin(name: str, path: Path, key: str) -> str:
+    name = anchored(name, path.parent)
+    try:
+        load_plugin(name)
+    except InputError as error:
+        raise InputError(f"{path}: {key}: {error}") from None
+    return name
+
+
+def _buyers(
+    settings: ScenarioFile, path: Path, sites: Sequence[str], zones: Groups, brps: Groups
+) -> Iterator[Buyer]:
+    for index, table in enumerate(settings.buyers):
+        try:
+            needs = tuple(table.needs(settings.horizon, settings.rolling))
+            yield Buyer(table.terms(), table.customers(sites, zones, brps), needs)
+        except ValueError as error:
+            raise InputError(f"{path}: buyers.{index}.{error}") from None
 
 
 def _to_json(value: object) -> str:

@@ -1,13 +1,14 @@
-"""The sites of a scenario: their profiles, and each one's battery and grid connection."""
+"""The sites of a scenario: their profiles, and each one's equipment, zone and BRP."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
+from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.horizon import Horizon
 from flexmarket.scenario.problems import explain
 from flexmarket.scenario.profiles import Profiles
@@ -18,6 +19,7 @@ from flexmarket.site.home import Site
 
 _Table = TypeVar("_Table", bound=Settings)
 _LADDER_RUNGS = 100
+_TEXT_COLUMNS = ("zone", "brp")
 
 
 class ProfilesTable(Settings):
@@ -72,12 +74,39 @@ class SitesTable(Connection):
     """On the ladder, each site's battery costs this much more than the one before."""
     ladder_efficiency: float = -0.001
     """On the ladder, each site's battery efficiency differs by this from the one before."""
+    zones: tuple[str, ...] = ()
+    """Names of grid zones, dealt out to the sites in turn."""
+    brps: tuple[str, ...] = ()
+    """Names of BRPs, dealt out in turn within each zone, so that zones and BRPs overlap."""
+
+    @field_validator("zones", "brps")
+    @classmethod
+    def _names_are_not_empty(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(name.strip() for name in names):
+            raise ValueError("a name is empty")
+        return names
+
+    def rows(self, names: Sequence[str], folder: Path) -> dict[str, Row]:
+        """The rows of the sites file, by site."""
+        columns = [*_TEXT_COLUMNS, *site_columns()]
+        return read_sites(folder / self.file, names, columns) if self.file else {}
+
+    def groups(self, names: Sequence[str], rows: Mapping[str, Row]) -> tuple[Groups, Groups]:
+        """The zones and the BRPs: as dealt out, unless the sites file says otherwise."""
+        return (
+            _grouped("zone", self.zones, 1, names, rows),
+            _grouped("brp", self.brps, len(self.zones) or 1, names, rows),
+        )
 
     def equip(
-        self, names: Sequence[str], battery: Battery, source: Path, synthetic: bool
+        self,
+        names: Sequence[str],
+        rows: Mapping[str, Row],
+        battery: Battery,
+        source: Path,
+        synthetic: bool,
     ) -> Iterator[Equipment]:
         """Each site's equipment: the defaults, then the ladder, then its row of the sites file."""
-        rows = read_sites(source.parent / self.file, names, site_columns()) if self.file else {}
         connection = Connection(**self.model_dump(include=set(Connection.model_fields)))
         ladder = synthetic if self.ladder is None else self.ladder
         for index, name in enumerate(names):
@@ -131,8 +160,18 @@ def build_sites(
     )
 
 
+def _grouped(
+    column: str, listed: tuple[str, ...], run: int, names: Sequence[str], rows: Mapping[str, Row]
+) -> Groups:
+    """Each of the `listed` groups takes `run` sites in its turn."""
+    dealt = {name: listed[i // run % len(listed)] for i, name in enumerate(names) if listed}
+    written = {name: row.cells[column] for name, row in rows.items() if row.cells.get(column)}
+    return Groups(column, dealt | written, listed)
+
+
 def _numbers(row: Row) -> dict[str, float]:
-    return {name: row.number(name) for name, text in row.cells.items() if text and name != "site"}
+    texts = ("site", *_TEXT_COLUMNS)
+    return {key: row.number(key) for key, cell in row.cells.items() if cell and key not in texts}
 
 
 def _changed(table: _Table, changes: Mapping[str, float], place: str) -> _Table:

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import get_args
 
 from pydantic import BaseModel, ValidationError
@@ -28,6 +29,15 @@ def hint_or_choices(word: str, names: Iterable[str]) -> str:
     """A clause with the nearest name or, failing that, all of them."""
     choices = list(names)
     return did_you_mean(word, choices) or f"; choose from {', '.join(choices)}"
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` before the message of a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}{error}") from None
 
 
 def table_of(annotation: object) -> type[BaseModel] | None:

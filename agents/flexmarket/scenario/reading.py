@@ -159,7 +159,7 @@ def _period_of(stamp: str, horizon: Horizon) -> int | None:
     except ValueError:
         raise ValueError(f"should be written like {horizon.date}T20:00+02:00") from None
     if time.tzinfo is None:
-        if time.date() != horizon.date:
+        if not 0 <= (time.date() - horizon.date).days < horizon.days:
             return None
         time = time.replace(tzinfo=horizon.zone)
         if time.utcoffset() != time.replace(fold=1).utcoffset():
@@ -184,11 +184,12 @@ def _refuse_gaps(
             "check horizon.date and horizon.timezone"
         )
     starts = horizon.timestamps()
+    whole = "day's" if horizon.days == 1 else f"{horizon.days} days'"
     for name, periods in found.items():
         if missing := [period for period in range(len(starts)) if period not in periods]:
             first = starts[missing[0]].isoformat(timespec="minutes")
             raise InputError(
-                f"{path}: no row for {_subject(name, first)} ({len(missing)} of the day's "
+                f"{path}: no row for {_subject(name, first)} ({len(missing)} of the {whole} "
                 f"{len(starts)} periods of {horizon.period_minutes} minutes missing)"
             )
 

@@ -1,4 +1,4 @@
-"""A loaded scenario: all that a run needs, checked and laid on the periods of one day."""
+"""A loaded scenario: all that a run needs, checked and laid on the periods of its days."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -45,13 +45,3 @@ class ScenarioFile(Settings):
             if name in names[:index]:
                 raise ValueError(f"buyers.{index}.name: another buyer is already called {name!r}")
         return self
-
-    @model_validator(mode="after")
-    def _requests_fit_the_horizon(self) -> Self:
-        for index, buyer in enumerate(self.buyers):
-            for position, request in enumerate(buyer.requests):
-                try:
-                    request.flex_kwh(self.horizon)
-                except ValueError as error:
-                    raise ValueError(f"buyers.{index}.requests.{position}: {error}") from None
-        return self

@@ -3,11 +3,12 @@
 Homes are drawn by the quarter of an hour and summed into periods, so a home is the same at every
 period length. Each random quantity has a stream of its own, filled home by home, so a home is also
 the same in a portfolio of any size. The seed fixes a home's traits; seed and date fix its day.
+The first day is clear and as warm as its season. Each later one has weather that all homes share.
 """
 
 import datetime as dt
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,6 +59,10 @@ class _Day:
     solar_h: Array
     latitude_rad: float
     day_of_year: int
+    sunshine: float = 1.0
+    """The share of a clear day's light."""
+    warmer_c: float = 0.0
+    """How much warmer it is than is usual for the season."""
 
     def season(self, peak_day: int) -> float:
         """A cosine over the year that is 1 on `peak_day`."""
@@ -66,19 +71,29 @@ class _Day:
 
 def synthetic_profiles(homes: int, horizon: Horizon, seed: int, latitude_deg: float) -> Profiles:
     """The load and PV of `homes` homes named home_000, home_001 and so on."""
-    day = _day(horizon, latitude_deg)
     traits = _Draws(homes, (seed, 0))
-    today = _Draws(homes, (seed, horizon.date.toordinal()))
+    days = []
+    for index, one_day in enumerate(horizon.each_day()):
+        day, today = _day(one_day, latitude_deg), _Draws(homes, (seed, one_day.date.toordinal()))
+        days.append(_load_and_pv_kw(_with_weather(day, today) if index else day, traits, today))
+    steps = round(horizon.period_hours / _STEP_HOURS)
+    quarters_kwh = (np.concatenate(days, axis=2) * _STEP_HOURS).round(4)
+    load_kwh, pv_kwh = quarters_kwh.reshape(2, homes, -1, steps).sum(axis=3)
+    return Profiles(tuple(f"home_{i:03}" for i in range(homes)), load_kwh, pv_kwh)
+
+
+def _load_and_pv_kw(day: _Day, traits: _Draws, today: _Draws) -> Array:
     size = traits.factor("size", 0.3)
     load_kw = size * (_household_kw(day, traits, today) + _climate_kw(day, traits, today))
     load_kw = np.minimum(load_kw + _appliances_kw(day, today), _PEAK_LOAD_KW)
-    pv_kw = size * _pv_kw(day, traits, today)
-    steps = round(horizon.period_hours / _STEP_HOURS)
-    load_kwh, pv_kwh = (
-        (power_kw * _STEP_HOURS).round(4).reshape(homes, -1, steps).sum(axis=2)
-        for power_kw in (load_kw, pv_kw)
-    )
-    return Profiles(tuple(f"home_{i:03}" for i in range(homes)), load_kwh, pv_kwh)
+    return np.stack([load_kw, size * _pv_kw(day, traits, today)])
+
+
+def _with_weather(day: _Day, today: _Draws) -> _Day:
+    """Most days are fair, and a few are overcast."""
+    sky = replace(today, homes=1)
+    overcast = sky.uniform("overcast", 0, 1).item() ** 2
+    return replace(day, sunshine=1 - 0.7 * overcast, warmer_c=sky.normal("warmth", 0, 2).item())
 
 
 def _day(horizon: Horizon, latitude_deg: float) -> _Day:
@@ -123,7 +138,7 @@ def _climate_kw(day: _Day, traits: _Draws, today: _Draws) -> Array:
     hottest_h = traits.normal("thermal lag", 15.5, 0.9)
     outdoor_c = (
         mean_c + swing_c * day.season(200) + 5 * np.cos((day.solar_h - hottest_h) * np.pi / 12)
-    )
+    ) + day.warmer_c
     cooling_kw = 0.11 * np.maximum(outdoor_c - traits.normal("cool above", 21.5, 1.5), 0)
     heating_kw = 0.16 * np.maximum(traits.normal("heat below", 17, 1.5) - outdoor_c, 0)
     cycling = today.drift("cycling", 0.12, len(day.clock_h), memory=0.5)
@@ -160,4 +175,4 @@ def _pv_kw(day: _Day, traits: _Draws, today: _Draws) -> Array:
     clear = np.exp(-0.2 / np.maximum(height, 1e-3))
     haze = np.minimum(0.92 * today.drift("clouds", 0.1, len(day.clock_h), memory=0.8), 1)
     rated_kw = 7.1 * traits.uniform("array", 0.75, 1.25)
-    return np.asarray(rated_kw * (clear * on_roof + 0.1 * height) * haze)
+    return np.asarray(rated_kw * (clear * on_roof + 0.1 * height) * haze * day.sunshine)

@@ -1,0 +1,106 @@
+"""The tables that say why a buyer wants flexibility, laid on the periods.
+
+What does not fit the horizon raises ValueError.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from flexmarket.base import Settings
+from flexmarket.market.needs import Capacity, Position, Stated
+from flexmarket.roles.rolling import Rolling, sittings
+from flexmarket.scenario.clock import Clock, Power, Window, energy_kwh, minutes
+from flexmarket.scenario.horizon import Horizon
+
+
+class Request(Window):
+    """A `[[buyers.requests]]` table."""
+
+    direction: Literal["up", "down"]
+    """Up asks for less net load than the baseline, down for more."""
+    kwh_per_period: float = Field(ge=0)
+    """The energy asked for in each period of the window."""
+    day: int | None = Field(None, ge=1)
+    """The day of the horizon, from 1; every day if left out."""
+    arrives: Clock | None = None
+    """The time on that day at which the buyer learns of it; known from the start if left out."""
+
+    @model_validator(mode="after")
+    def _arrives_in_time(self) -> Self:
+        if self.arrives is not None and minutes(self.arrives) > minutes(self.start):
+            raise ValueError(f"it arrives at {self.arrives}, after its start at {self.start}")
+        return self
+
+    def on(self, horizon: Horizon, rolling: Rolling) -> Iterator[Stated]:
+        """One need for each time at which the request arrives."""
+        if self.day is not None and self.day > horizon.days:
+            raise ValueError(f"there is no day {self.day}: horizon.days is {horizon.days}")
+        inside, days = self.covers(horizon, self.day), horizon.day_numbers()
+        kwh = self.kwh_per_period if self.direction == "up" else -self.kwh_per_period
+        if self.arrives is None:
+            yield Stated(np.where(inside, kwh, 0.0))
+            return
+        has_arrived = horizon.clock_hours() * 60 >= minutes(self.arrives)
+        sessions = _session_starts(horizon, rolling)
+        for day in np.unique(days[inside]):
+            today = days == day
+            known_from, opens = int((today & has_arrived).argmax()), (today & inside).argmax()
+            if not any(known_from <= start <= opens for start in sessions):
+                raise ValueError(
+                    f"the market does not meet between its arrival at {self.arrives} and its "
+                    f"start at {self.start} on day {day}; set rolling.every_periods to "
+                    f"{opens - today.argmax()}, or to 1 to meet in every period"
+                )
+            yield Stated(np.where(today & inside, kwh, 0.0), known_from)
+
+
+def _session_starts(horizon: Horizon, rolling: Rolling) -> list[int]:
+    days = horizon.day_numbers()
+    day_starts = np.unique(days, return_index=True)[1].tolist()
+    found = sittings(rolling, day_starts, len(days), horizon.period_hours)
+    return [sitting.window.start for sitting in found]
+
+
+class CapacityTable(Settings):
+    """A DSO's `[buyers.capacity]` table."""
+
+    import_kw: float | None = Field(None, ge=0)
+    """The most that the zone can draw; unlimited if left out."""
+    export_kw: float | None = Field(None, ge=0)
+    """The most that it can feed in; unlimited if left out."""
+    other_load_kw: Power = 0.0
+    """The net load of all others in the zone: a number, 24 hourly values, or one a period."""
+
+    def on(self, horizon: Horizon) -> Capacity:
+        import_kwh, export_kwh = (
+            math.inf if limit_kw is None else limit_kw * horizon.period_hours
+            for limit_kw in (self.import_kw, self.export_kw)
+        )
+        other_kwh = energy_kwh(self.other_load_kw, horizon, "other_load_kw")
+        return Capacity(import_kwh, export_kwh, other_kwh)
+
+
+class PositionTable(Window):
+    """A BRP's `[buyers.position]` table."""
+
+    start: Clock = "00:00"
+    """The time of each day from which the BRP minds its imbalance."""
+    end: Clock = "24:00"
+    """The time until which it does, not included."""
+    bought_kw: Power
+    """What it has bought for its customers: a number, 24 hourly values, or one a period."""
+    tolerance_kw: float = Field(0.0, ge=0)
+    """An imbalance up to this size is left alone; a larger one is requested in full."""
+    imbalance_eur_kwh: float | None = Field(None, ge=0)
+    """What an imbalance costs it. This is its price limit, unless a lower one is set."""
+
+    def on(self, horizon: Horizon) -> Position:
+        bought_kwh = energy_kwh(self.bought_kw, horizon, "bought_kw")
+        return Position(
+            np.where(self.covers(horizon), bought_kwh, np.nan),
+            self.tolerance_kw * horizon.period_hours,
+        )
