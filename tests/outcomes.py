@@ -49,3 +49,18 @@ def assert_sound(scenario, result):
     )
     for trade in summary["trades"]:
         assert trade["requested_kwh"] + 1e-6 >= trade["offered_kwh"] >= trade["ordered_kwh"] - 1e-6
+    assert_money_adds_up(result)
+
+
+def assert_money_adds_up(result):
+    summary, households = result.summary, result.households
+    paid_by_buyers = sum(trade["settled_eur"] for trade in summary["trades"])
+    received = households["payment_eur"].sum() + summary["settlement"]["aggregator_eur"]
+    assert paid_by_buyers == pytest.approx(received, abs=1e-9)
+    costs = result.schedules.groupby("site")[
+        ["energy_eur", "ageing_eur", "baseline_cost_eur"]
+    ].sum()
+    extra = costs["energy_eur"] + costs["ageing_eur"] - costs["baseline_cost_eur"]
+    if not summary["warnings"]:
+        payments = households.set_index("site")["payment_eur"]
+        assert (payments - extra >= -1e-6).all(), "a household is worse off than at its baseline"
