@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
 from flexmarket.coordination.asks import probe
 from flexmarket.coordination.bound import Evidence
-from flexmarket.coordination.polish import polish
+from flexmarket.coordination.polish import polish, trim
 from flexmarket.coordination.prices import next_prices
 from flexmarket.coordination.rounds import Round
+from flexmarket.coordination.run import Run
 from flexmarket.coordination.search import Search
 from flexmarket.coordination.step import opening_step, settling_step
 
@@ -23,7 +25,28 @@ STEPS = 2
 """Settling steps tried when the prices are known but no whole plans are near the best mix."""
 
 
-def admm(search: Search) -> Iterator[Round]:
+def admm(run: Run) -> Iterator[Round]:
+    """All rounds for one task; `max_rounds` counts every one of them."""
+    return islice(chain([run.opening] if run.opening else [], _rounds(run)), run.max_rounds)
+
+
+def _rounds(run: Run) -> Iterator[Round]:
+    """The search, then the rounds that make its result exact, for which some are kept back.
+
+    If a site leaves or returns during the latter, the search runs again.
+    """
+    search, kept_back = run.search, min((run.max_rounds + 1) // 4, 4)
+    last_round = search.book.rounds + run.max_rounds - kept_back
+    while not search.closing:
+        yield from run.within_limits(_close_gap(search), max(last_round - search.book.rounds, 0))
+        search.resign()
+        if search.book.rounds >= last_round or run.left_s <= 0 or not search.acceptable:
+            yield from islice(polish(search), (kept_back + 1) // 2)
+        search.closing = True
+        yield from trim(search)
+
+
+def _close_gap(search: Search) -> Iterator[Round]:
     """Yield rounds until the target gap is proven or nothing more can be gained."""
     if not search.met and not search.scarce:
         yield opening_step(search)

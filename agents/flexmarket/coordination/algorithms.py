@@ -1,18 +1,38 @@
 """The algorithms by name."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from dataclasses import dataclass
+from functools import partial
 
 from flexmarket.coordination.admm import admm
-from flexmarket.coordination.rounds import Round
-from flexmarket.coordination.search import Search
+from flexmarket.coordination.custom import custom_rule
+from flexmarket.coordination.follow import follow
+from flexmarket.coordination.paper import VARIANTS
+from flexmarket.coordination.rounds import Computation, Round
+from flexmarket.coordination.run import Run
 from flexmarket.coordination.settings import AlgorithmSettings
 from flexmarket.errors import InputError
+from flexmarket.plugins import is_plugin
 
-Algorithm: TypeAlias = Callable[[Search], Iterator[Round]]
-"""Yields rounds. When it resumes, the replies are in the book and the search is up to date."""
 
-ALGORITHMS: dict[str, Algorithm] = {"admm": admm}
+@dataclass(frozen=True)
+class Algorithm:
+    """A source of rounds, and the limits that it has unless the settings give others."""
+
+    rounds: Callable[[Run], Iterator[Round | Computation]]
+    """When it resumes, the replies are in the book."""
+    max_rounds: int = 100
+    time_limit_s: float = 600.0
+
+
+ALGORITHMS: dict[str, Algorithm] = {
+    "admm": Algorithm(admm, max_rounds=30, time_limit_s=math.inf),
+    **{
+        name: Algorithm(partial(follow, variant), max_rounds=200 if name == "regular" else 100)
+        for name, variant in VARIANTS.items()
+    },
+}
 
 
 def needs_site_data(settings: AlgorithmSettings) -> bool:
@@ -21,8 +41,12 @@ def needs_site_data(settings: AlgorithmSettings) -> bool:
 
 
 def find_algorithm(name: str) -> Algorithm:
-    """The algorithm of that name."""
+    """The algorithm of that name, or the rule in `file.py:function`."""
+    if is_plugin(name):
+        return Algorithm(partial(follow, custom_rule(name)))
     if name not in ALGORITHMS:
-        known = ", ".join(sorted(ALGORITHMS))
-        raise InputError(f"algorithm.name: there is no algorithm {name!r}; choose from {known}")
+        raise InputError(
+            f"algorithm.name: there is no algorithm {name!r}; "
+            f"choose from {', '.join(ALGORITHMS)}, or name your own as FILE.py:FUNCTION"
+        )
     return ALGORITHMS[name]

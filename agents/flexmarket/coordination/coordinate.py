@@ -1,18 +1,17 @@
 """Running an algorithm on a task, from the first signal to the plans to dispatch."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import replace
-from itertools import chain, islice
 
 import numpy as np
 
-from flexmarket.coordination.algorithms import Algorithm, find_algorithm
+from flexmarket.coordination.algorithms import find_algorithm
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.outcome import Outcome
-from flexmarket.coordination.polish import polish, trim
 from flexmarket.coordination.record import Recorder
 from flexmarket.coordination.rounds import Computation, Round, RoundRecord
 from flexmarket.coordination.rows import MET_KWH, Rows
+from flexmarket.coordination.run import Run
 from flexmarket.coordination.search import Search
 from flexmarket.coordination.settings import AlgorithmSettings
 from flexmarket.coordination.task import Task
@@ -44,40 +43,35 @@ def coordinate(
         return _baseline_outcome(rows, book)
     search = Search(task, book, settings, incumbent or {})
     recorder = Recorder(search)
-    drafts = chain([opening] if opening else [], _rounds(search, algorithm))
-    for draft in islice(drafts, settings.max_rounds):
+    run = Run(
+        search,
+        max_rounds=settings.max_rounds or algorithm.max_rounds,
+        deadline_s=clock() + (settings.time_limit_s or algorithm.time_limit_s),
+        clock=clock,
+        opening=opening,
+        sites=sites or {},
+    )
+    for draft in algorithm.rounds(run):
+        if isinstance(draft, Computation):
+            yield draft
+            continue
         round = replace(draft, number=book.open_round(draft))
         yield round
-        search.update()
+        if search.watching:
+            search.update()
         yield recorder.record(round)
     search.resign()
-    return _outcome(search)
+    return _outcome(search, search.proven if run.converged is None else run.converged)
 
 
-def _rounds(search: Search, algorithm: Algorithm) -> Iterator[Round]:
-    """The algorithm's rounds, then those that make its result exact, for which some are kept back.
-
-    If a site leaves or returns during the latter, the algorithm runs again.
-    """
-    kept_back = min((search.settings.max_rounds + 1) // 4, 4)
-    last_round = search.book.rounds + search.settings.max_rounds - kept_back
-    while not search.closing:
-        yield from islice(algorithm(search), max(last_round - search.book.rounds, 0))
-        search.resign()
-        if search.book.rounds >= last_round or not search.acceptable:
-            yield from islice(polish(search), (kept_back + 1) // 2)
-        search.closing = True
-        yield from trim(search)
-
-
-def _outcome(search: Search) -> Outcome:
+def _outcome(search: Search, converged: bool) -> Outcome:
     pick = search.pick
     return Outcome(
         plans=search.book.baselines | pick.columns.chosen(pick.choice),
         cost_eur=pick.cost_eur,
         shortfall_kwh=pick.shortfall_kwh,
         bound_eur=search.bound_eur,
-        converged=search.proven,
+        converged=converged,
         breach_kwh=float(pick.breaches_kwh.max()),
     )
 

@@ -18,6 +18,6 @@ class Outcome:
     bound_eur: float | None
     """Proven lower bound on the cost of delivering what these plans deliver, if there is one."""
     converged: bool
-    """Whether the target gap is proven."""
+    """Whether the algorithm's stopping rule was met: for `admm` and `central`, a proven gap."""
     breach_kwh: float
     """The worst violation of a firm limit: zero unless no kept plans meet them all."""

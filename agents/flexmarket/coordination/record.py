@@ -11,7 +11,6 @@ class Recorder:
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        self._first_round = search.book.rounds + 1
         self._residual_kwh = np.maximum(-search.rows.room_kwh, 0.0)
 
     def record(self, round: Round) -> RoundRecord:
@@ -20,13 +19,10 @@ class Recorder:
         A limit adds to r if it is passed, or if it has room to spare though it is priced.
         """
         search, book, rows = self._search, self._search.book, self._search.rows
-        iterate = dict(book.baselines)
-        for number in range(self._first_round, round.number + 1):
-            iterate |= {s: plan for s, plan in book.replies(number).items() if book.is_active(s)}
+        iterate = search.latest_plans()
         if round.kind == "polish":  # its replies are alternatives, not parts of one whole
             iterate = book.baselines | search.pick.columns.chosen(search.pick.choice)
-        net_kwh = np.array([iterate[site].net_kwh for site in rows.sites])
-        excess_kwh = rows.usage_kwh(net_kwh, np.arange(len(net_kwh))).sum(axis=0) - rows.room_kwh
+        excess_kwh = rows.excess_kwh(iterate)
         priced = np.array([coupling in round.multipliers for coupling in rows.couplings])
         residual_kwh = np.where(priced | (excess_kwh > 0), excess_kwh, 0.0)
         change_kwh, self._residual_kwh = residual_kwh - self._residual_kwh, residual_kwh

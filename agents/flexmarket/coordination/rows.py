@@ -58,6 +58,12 @@ class Rows:
         usage_kwh: Array = change_kwh * self.sign * self.covers[site]
         return usage_kwh
 
+    def excess_kwh(self, plans: Mapping[str, Plan]) -> Array:
+        """How far these plans together pass each limit; negative where there is room."""
+        net_kwh = np.array([plans[site].net_kwh for site in self.sites])
+        total_kwh: Array = self.usage_kwh(net_kwh, np.arange(len(net_kwh))).sum(axis=0)
+        return total_kwh - self.room_kwh
+
     def by_period(self, values: Array) -> Array:
         """Values by row, summed for each site and period over the rows that cover the site."""
         result: Array = (self.covers * values) @ np.eye(self.periods)[self.period]

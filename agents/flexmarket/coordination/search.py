@@ -41,6 +41,9 @@ class Search:
         """Whether shortfalls are weighed against cost, as the task cannot be met in full."""
         self.closing = False
         """While set, the pick is only trimmed. A site that leaves or returns clears it."""
+        self.watching = True
+        """Whether every round is followed by an update, which not every algorithm needs."""
+        self._first_round = book.rounds + 1
         self._beyond_reach = self._resigned = False
         self._active = np.zeros(0, dtype=bool)
         self._survey(plans)
@@ -48,6 +51,13 @@ class Search:
     def update(self) -> None:
         """Take in new replies, and the sites that were set aside or restored."""
         self._survey(self.pick.columns.chosen(self.pick.choice))
+
+    def latest_plans(self) -> dict[str, Plan]:
+        """The raw iterate: each active site's latest reply for this task, else its baseline."""
+        book, latest = self.book, dict[str, Plan]()
+        for number in range(self._first_round, book.rounds + 1):
+            latest |= book.replies(number)
+        return book.baselines | {s: plan for s, plan in latest.items() if book.is_active(s)}
 
     def pick_thoroughly(self) -> None:
         """Spend more work on the pick than every round can, unless it is proven already."""

@@ -1,0 +1,37 @@
+"""One run of an algorithm on a task: what it is given, and how long it may take."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+
+from flexmarket.coordination.rounds import Round
+from flexmarket.coordination.search import Search
+from flexmarket.site.home import Site
+
+
+@dataclass(eq=False)
+class Run:
+    """The search that an algorithm works on, and its limits."""
+
+    search: Search
+    max_rounds: int
+    deadline_s: float
+    clock: Callable[[], float]
+    opening: Round | None
+    """A round to send before the algorithm's own."""
+    sites: Mapping[str, Site]
+    """The models that the homes have disclosed."""
+    converged: bool | None = None
+    """Set by an algorithm with a stopping rule of its own; otherwise the proven gap decides."""
+
+    @property
+    def left_s(self) -> float:
+        """The time until the deadline."""
+        return self.deadline_s - self.clock()
+
+    def within_limits(self, rounds: Iterator[Round], count: int) -> Iterator[Round]:
+        """At most so many of the rounds. The one that ends after the deadline is the last."""
+        for round in islice(rounds, count):
+            yield round
+            if self.left_s <= 0:
+                return
