@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from flexmarket.coordination.admm import admm
+from flexmarket.coordination.central import central
 from flexmarket.coordination.custom import custom_rule
 from flexmarket.coordination.follow import follow
 from flexmarket.coordination.paper import VARIANTS
@@ -28,6 +29,7 @@ class Algorithm:
 
 ALGORITHMS: dict[str, Algorithm] = {
     "admm": Algorithm(admm, max_rounds=30, time_limit_s=math.inf),
+    "central": Algorithm(central),
     **{
         name: Algorithm(partial(follow, variant), max_rounds=200 if name == "regular" else 100)
         for name, variant in VARIANTS.items()

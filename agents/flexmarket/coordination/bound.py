@@ -25,6 +25,15 @@ class Evidence:
         return float(self.site_bounds_eur.sum() - self.prices_eur_kwh @ room_kwh)
 
 
+@dataclass(frozen=True)
+class Proof:
+    """What a solver has proven of a whole task."""
+
+    bound_eur: float
+    """On the cost of meeting it or, if it is scarce, on cost + P × Σ shortfall²; −∞ for none."""
+    scarce: bool
+
+
 def gather_evidence(rows: Rows, book: PlanBook, room_kwh: Array) -> list[Evidence]:
     """Every probe that prices only limits of this task, and the baseline as the probe at λ = 0.
 

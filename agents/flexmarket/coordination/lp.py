@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from flexmarket.base import Array
 
 Indices: TypeAlias = NDArray[np.intp]
-_Options: TypeAlias = dict[str, bool | int | float | str]
+Options: TypeAlias = dict[str, bool | int | float | str]
 _Status = highspy.HighsModelStatus
 
 _LARGE_ROWS = 1000
 """Above this the interior-point method, with crossover, is quicker than the simplex method."""
 
 # Work is limited by nodes, never by time, so that equal input gives equal output.
-_ALWAYS: _Options = {
+_ALWAYS: Options = {
     "output_flag": False,
     "threads": 1,
     "primal_feasibility_tolerance": 1e-8,
@@ -26,8 +26,8 @@ _ALWAYS: _Options = {
     "mip_rel_gap": 0.0,
     "mip_allow_restart": False,
 }
-_THOROUGH: _Options = {"mip_max_nodes": 200}
-_QUICK: _Options = {
+_THOROUGH: Options = {"mip_max_nodes": 200}
+_QUICK: Options = {
     "mip_max_nodes": 50,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -77,13 +77,13 @@ class Program:
         """The best solution found, or None. `gap` is the absolute gap allowed with integers."""
         model = self._model()
         if self._variables[-1].any():
-            highs = _run(model, (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap})
+            highs = run_highs(model, (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap})
             found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         else:
             large = model.num_row_ > _LARGE_ROWS
-            highs = _run(model, {"solver": "ipm" if large else "simplex"})
+            highs = run_highs(model, {"solver": "ipm" if large else "simplex"})
             if large and highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible):
-                highs = _run(model, {"solver": "simplex"})
+                highs = run_highs(model, {"solver": "simplex"})
             found = highs.getModelStatus() == _Status.kOptimal
         solution = highs.getSolution()
         return (
@@ -105,7 +105,8 @@ class Program:
         return model
 
 
-def _run(model: highspy.HighsLp, options: _Options) -> highspy.Highs:
+def run_highs(model: highspy.HighsLp, options: Options) -> highspy.Highs:
+    """Solve silently and on one thread."""
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in (_ALWAYS | options).items():
         highs.setOptionValue(name, value)

@@ -7,6 +7,7 @@ import numpy as np
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.bound import (
     Evidence,
+    Proof,
     cost_bound_eur,
     gather_evidence,
     penalised_bound_eur,
@@ -43,6 +44,7 @@ class Search:
         """While set, the pick is only trimmed. A site that leaves or returns clears it."""
         self.watching = True
         """Whether every round is followed by an update, which not every algorithm needs."""
+        self._proof: Proof | None = None
         self._first_round = book.rounds + 1
         self._beyond_reach = self._resigned = False
         self._active = np.zeros(0, dtype=bool)
@@ -58,6 +60,15 @@ class Search:
         for number in range(self._first_round, book.rounds + 1):
             latest |= book.replies(number)
         return book.baselines | {s: plan for s, plan in latest.items() if book.is_active(s)}
+
+    def adopt(self, plans: Mapping[str, Plan]) -> None:
+        """Take these kept plans as the pick, if they are better."""
+        offered = self._trimmed(self.mix.columns.choice(plans))
+        self.pick = min(self.pick, offered, key=lambda pick: pick.rank)
+
+    def accept(self, proof: Proof) -> None:
+        """Count on a proof from outside, until a site leaves or returns."""
+        self._proof, self._beyond_reach = proof, proof.scarce
 
     def pick_thoroughly(self) -> None:
         """Spend more work on the pick than every round can, unless it is proven already."""
@@ -97,7 +108,7 @@ class Search:
     @property
     def bound_eur(self) -> float | None:
         """The proven bound on the cost of delivering what the pick delivers."""
-        bound_eur = cost_bound_eur(self.rows, self.book, self.pick.room_kwh)
+        bound_eur = max(cost_bound_eur(self.rows, self.book, self.pick.room_kwh), self._proof_eur)
         return min(bound_eur, self.pick.cost_eur) if np.isfinite(bound_eur) else None
 
     @property
@@ -106,11 +117,13 @@ class Search:
         if not self.acceptable or self.scarce != self._beyond_reach:
             return np.inf
         pick = self.pick
-        if not self.scarce:
-            return pick.cost_eur - cost_bound_eur(self.rows, self.book, pick.room_kwh)
-        penalty_eur_kwh2 = self.task.penalty_eur_kwh2
-        bound_eur = penalised_bound_eur(self.rows, self.book, pick.room_kwh, penalty_eur_kwh2)
-        return pick.cost_eur + pick.penalty_eur - bound_eur
+        if self.scarce:
+            penalty_eur_kwh2 = self.task.penalty_eur_kwh2
+            bound_eur = penalised_bound_eur(self.rows, self.book, pick.room_kwh, penalty_eur_kwh2)
+            bound_eur -= pick.penalty_eur
+        else:
+            bound_eur = cost_bound_eur(self.rows, self.book, pick.room_kwh)
+        return pick.cost_eur - max(bound_eur, self._proof_eur)
 
     @property
     def proven(self) -> bool:
@@ -123,10 +136,18 @@ class Search:
         evidence = gather_evidence(self.rows, self.book, room_kwh)
         return max(reversed(evidence), key=lambda e: mix.dual_value_eur(e.prices_eur_kwh))
 
+    @property
+    def _proof_eur(self) -> float:
+        """What the proof from outside says of the cost of delivering what the pick delivers."""
+        breach_kwh, short, _ = self.pick.rank
+        if self._proof is None or breach_kwh or (short and not self._proof.scarce):
+            return -np.inf
+        return self._proof.bound_eur - self.pick.penalty_eur
+
     def _survey(self, plans: Mapping[str, Plan]) -> None:
         columns = Columns(self.rows, self.book)
         if not np.array_equal(columns.active, self._active):
-            self._active = columns.active
+            self._active, self._proof = columns.active, None
             self._beyond_reach = self._resigned = self.closing = False
         self.dear_eur_kwh = _dear_eur_kwh(columns)
         self.mix = self._best_mix(columns)

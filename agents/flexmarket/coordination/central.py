@@ -1,0 +1,57 @@
+"""The centralised reference: one solve over all sites, then one round to hand out its answer."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.coordination.asks import net_range_kwh, plain_ask
+from flexmarket.coordination.follow import TOLERANCE_EUR, close
+from flexmarket.coordination.joint import JointAnswer, JointProblem
+from flexmarket.coordination.polish import MARGIN_KWH
+from flexmarket.coordination.rounds import Computation, Round
+from flexmarket.coordination.run import Run
+from flexmarket.coordination.search import Search
+
+_MOVED_KWH = 1e-3
+
+
+def central(run: Run) -> Iterator[Round | Computation]:
+    """A site that is set aside, or has not disclosed its model, stays at its baseline."""
+    search, book = run.search, run.search.book
+    if run.opening:
+        yield run.opening
+    active = [site for site in search.rows.sites if book.is_active(site)]
+    sites = {site: run.sites[site] for site in active if site in run.sites}
+    if sites:
+        problem = JointProblem(
+            search.rows, sites, search.task.penalty_eur_kwh2, search.settings, run.left_s
+        )
+        yield (solving := Computation(problem.solve))
+        answer: JointAnswer = solving.result
+        if len(sites) == len(active) and book.unproven.isdisjoint(sites):
+            search.accept(answer.proof)
+        if answer.net_kwh is not None:
+            yield _hand_out(search, answer.net_kwh)
+            search.adopt(search.latest_plans())
+    search.update()
+    yield from close(search)
+
+
+def _hand_out(search: Search, net_kwh: Array) -> Round:
+    """Ask each home for its cheapest plan that uses no more of a limit than the solution does.
+
+    The room that the solution leaves in a limit is shared out.
+    """
+    rows = search.rows
+    usage_kwh = rows.usage_kwh(net_kwh, np.arange(len(net_kwh)))
+    spare_kwh = np.maximum(rows.room_kwh - usage_kwh.sum(axis=0), 0.0)
+    allowance_kwh = usage_kwh + spare_kwh / np.maximum(rows.covers.sum(axis=0), 1)
+    allowance_kwh -= MARGIN_KWH * (np.abs(usage_kwh) > _MOVED_KWH)
+    asks = {}
+    for site in np.flatnonzero(search.mix.columns.active).tolist():
+        least_kwh, most_kwh = net_range_kwh(rows, site, allowance_kwh[site])
+        ask = plain_ask(rows, site, TOLERANCE_EUR)
+        asks[rows.sites[site]] = replace(ask, min_net_kwh=least_kwh, max_net_kwh=most_kwh)
+    return Round("central", asks)
