@@ -14,24 +14,34 @@ from typing import TYPE_CHECKING
 from flexmarket.errors import FlexmarketError, InputError
 
 __all__ = [
+    "Comparison",
     "FlexmarketError",
     "InputError",
+    "Limits",
     "Market",
     "Progress",
+    "Reproduction",
     "Result",
     "Scenario",
+    "compare",
     "load",
     "read_result",
+    "reproduce",
     "run",
 ]
 
 _MODULES = {
+    "Comparison": "study.comparison",
+    "Limits": "study.bench",
     "Market": "api",
     "Progress": "simulation.model",
+    "Reproduction": "study.reproduction",
     "Result": "report.result",
     "Scenario": "scenario.scenario",
+    "compare": "study.comparison",
     "load": "scenario.loader",
     "read_result": "report.result",
+    "reproduce": "study.reproduction",
     "run": "api",
 }
 
@@ -41,6 +51,9 @@ if TYPE_CHECKING:
     from flexmarket.scenario.loader import load
     from flexmarket.scenario.scenario import Scenario
     from flexmarket.simulation.model import Progress
+    from flexmarket.study.bench import Limits
+    from flexmarket.study.comparison import Comparison, compare
+    from flexmarket.study.reproduction import Reproduction, reproduce
 
     __version__: str
 else:  # hidden from type checkers, which would otherwise accept any misspelt name

@@ -4,7 +4,9 @@ from typing import Annotated
 
 import typer
 
+from flexmarket.cli.compare import compare
 from flexmarket.cli.init import init
+from flexmarket.cli.reproduce import reproduce
 from flexmarket.cli.run import run
 from flexmarket.cli.scenarios import scenarios
 from flexmarket.cli.terminal import say
@@ -15,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, scenarios, init):
+for command in (run, compare, reproduce, scenarios, init):
     app.command()(command)
 
 

@@ -26,6 +26,13 @@ def show_progress() -> AbstractContextManager[Listener]:
     return _bar(console) if console.is_interactive else nullcontext(_Lines())
 
 
+def watch_run(label: str) -> AbstractContextManager[Listener | None]:
+    """Announce one of many runs. Off a terminal, that line is all that it gets."""
+    note(f"Running {label}.")
+    console = Console(stderr=True)
+    return _bar(console) if console.is_interactive else nullcontext()
+
+
 @contextmanager
 def _bar(console: Console) -> Iterator[Listener]:
     columns = (
@@ -46,13 +53,24 @@ def _bar(console: Console) -> Iterator[Listener]:
 
 
 class _Lines:
-    """Prints a line as each stage or round begins, and again if it lasts long."""
+    """Prints a line as each stage or round begins, and again if it lasts long.
+
+    A run of several sessions gets one line for each session instead.
+    """
 
     def __init__(self) -> None:
         self._title = ""
         self._printed_at = 0.0
+        self._session = 0
 
     def __call__(self, now: "Progress") -> None:
+        if now.sessions == 1:
+            self._by_round(now)
+        elif self._session < now.session <= now.sessions:
+            self._session = now.session
+            note(_session(now))
+
+    def _by_round(self, now: "Progress") -> None:
         if not now.total:
             return
         if _title(now) != self._title:
@@ -69,7 +87,12 @@ def _line(now: "Progress", state: str) -> str:
 
 
 def _title(now: "Progress") -> str:
-    return now.stage.capitalize() + (f", round {now.round}" if now.round else "")
+    stage = f"{_session(now)}, {now.stage}" if now.sessions > 1 else now.stage.capitalize()
+    return stage + (f", round {now.round}" if now.round else "")
+
+
+def _session(now: "Progress") -> str:
+    return f"Session {now.session} of {now.sessions}"
 
 
 def _amounts(now: "Progress") -> list[str]:

@@ -8,15 +8,16 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def say(text: str = "") -> None:
     """Print what the command was asked for."""
-    print(_printable(text, sys.stdout.encoding), flush=True)
+    print(printable(text, sys.stdout.encoding), flush=True)
 
 
 def note(text: str) -> None:
     """Print progress or an error, which a pipe should not carry."""
-    print(_printable(text, sys.stderr.encoding), file=sys.stderr, flush=True)
+    print(printable(text, sys.stderr.encoding), file=sys.stderr, flush=True)
 
 
-def _printable(text: str, encoding: str | None) -> str:
+def printable(text: str, encoding: str | None) -> str:
+    """`text` with control codes, and whatever the encoding lacks, written as escapes."""
     encoding = encoding or "utf-8"
     text = _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
     return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -1,4 +1,4 @@
-"""The result folder: written whole or not at all, and never over files that are not a result."""
+"""Output folders: written whole or not at all, and never over files that are not a result."""
 
 import itertools
 import json
@@ -6,8 +6,9 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,17 @@ _DECIMALS = 9
 _FORMULA = r"'*[=+\-@\t\r]"
 
 
+@dataclass(frozen=True)
+class Layout:
+    """A kind of output folder: the files that it may hold, and how an earlier one is known."""
+
+    files: frozenset[str]
+    is_held_by: Callable[[Path], bool]
+
+
+RESULT_LAYOUT = Layout(_OWN_FILES, lambda directory: _holds_result(directory))
+
+
 def fresh_directory(name: str) -> Path:
     """Make a new, empty folder under `results/`. Runs that end together get different ones."""
     slug = re.sub(r"\W+", "-", name)[:48].strip("-") or "market"
@@ -50,6 +62,21 @@ def fresh_directory(name: str) -> Path:
             return directory
 
 
+@contextmanager
+def chosen_or_fresh(directory: str | Path | None, name: str) -> Iterator[Path]:
+    """`directory`, or else a fresh one, which is removed again if it is not filled."""
+    if directory is not None:
+        yield Path(directory)
+        return
+    fresh = fresh_directory(name)
+    try:
+        yield fresh
+    except BaseException:
+        with suppress(OSError):
+            fresh.rmdir()
+        raise
+
+
 def check_writable(directory: str | Path) -> None:
     """Raise `InputError` unless `directory` is a folder to write in, or can be made one."""
     path = Path(os.path.realpath(directory))
@@ -60,7 +87,9 @@ def check_writable(directory: str | Path) -> None:
         raise InputError(f"{directory}: no permission to write in {nearest}")
 
 
-def check_free(directory: str | Path, overwrite: bool = False) -> None:
+def check_free(
+    directory: str | Path, overwrite: bool = False, layout: Layout = RESULT_LAYOUT
+) -> None:
     """Raise `InputError` unless a result may go to `directory`.
 
     A missing or empty folder is free. With `overwrite`, so is one that holds only a result.
@@ -71,8 +100,8 @@ def check_free(directory: str | Path, overwrite: bool = False) -> None:
     entries = [entry for entry in entries if entry.name not in _FILE_MANAGER_LITTER]
     if not entries:
         return
-    foreign = [entry for entry in entries if entry.name not in _OWN_FILES or not entry.is_file()]
-    if not _holds_result(path):
+    foreign = [entry for entry in entries if entry.name not in layout.files or not entry.is_file()]
+    if not layout.is_held_by(path):
         foreign = entries
     if foreign:
         raise InputError(
@@ -92,8 +121,17 @@ def write_result(
     extra: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write `result` and the `extra` files (name to text) aside, then move them into place."""
-    check_free(directory, overwrite)
+    """Write `result` and the `extra` files (name to text)."""
+    write_folder(
+        directory, lambda new: _write_files(result, new, extra or {}), overwrite, RESULT_LAYOUT
+    )
+
+
+def write_folder(
+    directory: str | Path, fill: Callable[[Path], None], overwrite: bool, layout: Layout
+) -> None:
+    """Have `fill` write its files aside, then move them into place."""
+    check_free(directory, overwrite, layout)
     target = Path(directory).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     pinned = _is_pinned(target)
@@ -101,11 +139,11 @@ def write_result(
     with tempfile.TemporaryDirectory(prefix=".flexmarket-", dir=beside) as scratch:
         new = Path(scratch, "new")
         new.mkdir()
-        _write_files(result, new, extra or {})
+        fill(new)
         if pinned:
-            _move_files(new, target)
+            _move_files(new, target, layout)
         else:
-            check_free(directory, overwrite)  # writing took time, and the old folder is deleted
+            check_free(directory, overwrite, layout)  # writing took time, and the old one goes
             _swap_folders(new, target, Path(scratch, "old"))
 
 
@@ -140,10 +178,10 @@ def _swap_folders(new: Path, target: Path, old: Path) -> None:
             old.rename(target)
 
 
-def _move_files(new: Path, target: Path) -> None:
+def _move_files(new: Path, target: Path, layout: Layout) -> None:
     """Fill a folder that stays. An interruption completes the move before it takes effect."""
     try:
-        for name in _OWN_FILES:
+        for name in layout.files:
             (target / name).unlink(missing_ok=True)
         for file in list(new.iterdir()):
             file.replace(target / file.name)
@@ -181,8 +219,13 @@ def _plain(value: object) -> object:
 
 
 def _write_table(table: pd.DataFrame, path: Path) -> None:
+    path.write_text(csv_text(table), encoding="utf-8", newline="")
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """A table as every CSV file has it: fixed decimals, ISO times, and no text as a formula."""
     cells = pd.DataFrame({name: _cells(table[name]) for name in table.columns})
-    cells.to_csv(path, index=False, float_format=f"%.{_DECIMALS}f", lineterminator="\n")
+    return cells.to_csv(index=False, float_format=f"%.{_DECIMALS}f", lineterminator="\n")
 
 
 def _cells(column: "pd.Series[Any]") -> "pd.Series[Any]":

@@ -1,0 +1,84 @@
+"""The arguments and options that several commands share, and what they do."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Protocol, TypeAlias
+
+import typer
+
+from flexmarket.errors import FlexmarketError, InputError
+
+if TYPE_CHECKING:
+    from flexmarket.simulation.folder import Layout
+
+SCENARIO_HELP = "A TOML file, a folder holding scenario.toml, or a bundled name."
+
+Source: TypeAlias = Annotated[
+    str | None,
+    typer.Argument(metavar="SCENARIO", help=f"{SCENARIO_HELP} By default, a small bundled market."),
+]
+Out: TypeAlias = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="A new or empty folder. By default, a new one under results/."
+    ),
+]
+Solver: TypeAlias = Annotated[
+    str | None, typer.Option(metavar="cbc|highs", help="The homes' MILP solver.")
+]
+Broker: TypeAlias = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|memory|URL",
+        help="auto starts a private broker, memory is a deterministic bus, and "
+        "mqtt://HOST:PORT or mqtts://HOST:PORT is your own.",
+    ),
+]
+Seed: TypeAlias = Annotated[
+    int | None, typer.Option(metavar="N", help="The seed of all randomness.")
+]
+Changes: TypeAlias = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a setting, as in buyers.dso.budget_eur=0.5. May be repeated.",
+    ),
+]
+Overwrite: TypeAlias = Annotated[
+    bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")
+]
+
+
+class _Saveable(Protocol):
+    def save(self, directory: Path | None = None, *, overwrite: bool = False) -> Path: ...
+
+
+def overrides_of(changes: list[str] | None, options: Mapping[str, object]) -> dict[str, object]:
+    """The settings of `--set`, and over them those `options` that were given."""
+    from flexmarket.scenario.loader import parse_override
+
+    given = {key: value for key, value in options.items() if value is not None}
+    return dict(map(parse_override, changes or ())) | given
+
+
+def split(names: str | None) -> list[str] | None:
+    """The items of a list with commas."""
+    return None if names is None else [name.strip() for name in names.split(",") if name.strip()]
+
+
+def check_out(out: Path | None, overwrite: bool, layout: "Layout") -> None:
+    """Refuse a folder before the work, and not after it."""
+    from flexmarket.simulation import folder
+
+    if out is None:
+        folder.check_writable(folder.RESULTS)
+    else:
+        folder.check_free(out, overwrite, layout)
+
+
+def save(result: _Saveable, out: Path | None, overwrite: bool) -> Path:
+    try:
+        return result.save(out, overwrite=overwrite)
+    except InputError as error:  # `out` was taken during the run, whose work must not be lost
+        raise FlexmarketError(f"{error}. This run's result is in {result.save()}") from error

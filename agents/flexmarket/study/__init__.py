@@ -1,0 +1,1 @@
+"""Many runs side by side: comparing algorithms, and reproducing the paper."""

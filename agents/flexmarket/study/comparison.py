@@ -1,0 +1,96 @@
+"""Several algorithms on one scenario."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from flexmarket.coordination.algorithms import ALGORITHMS, find_algorithm
+from flexmarket.errors import InputError
+from flexmarket.plugins import anchored
+from flexmarket.report.result import Result
+from flexmarket.scenario.loader import load
+from flexmarket.scenario.scenario import Scenario
+from flexmarket.study import plots
+from flexmarket.study.saving import describe, layout_of, save_study
+from flexmarket.study.scores import all_rounds, score
+from flexmarket.study.trial import Trial, Watcher, attempt, with_algorithm
+
+LAYOUT = layout_of("compare", ["comparison.csv", "comparison.png", "rounds.csv", "rounds.png"])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The runs of several algorithms on one scenario."""
+
+    scenario: Scenario
+    broker: str
+    trials: tuple[Trial, ...]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """One row per algorithm: effort, the dispatched result and the raw last iterate."""
+        return score(self.trials, self.scenario)
+
+    @property
+    def rounds(self) -> pd.DataFrame:
+        """Every round of every algorithm."""
+        return all_rounds(self.trials)
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """The full result of each algorithm that finished."""
+        return {trial.label: trial.result for trial in self.trials if trial.result is not None}
+
+    def plot(self) -> Figure:
+        """Rounds, solves, messages, time, shortfall, and cost against the best proven bound."""
+        return plots.plot_scores(self.table)
+
+    def plot_rounds(self) -> Figure:
+        """The residual and the cost of each algorithm's raw iterates."""
+        return plots.plot_iterates(self.trials, self.table["best_bound_eur"].max())
+
+    def save(self, directory: str | Path | None = None, *, overwrite: bool = False) -> Path:
+        """Write the tables and plots, by the same rules as a result, and return the folder."""
+        files: dict[str, pd.DataFrame | Figure] = {
+            "comparison.csv": self.table,
+            "comparison.png": self.plot(),
+            "rounds.csv": self.rounds,
+            "rounds.png": self.plot_rounds(),
+        }
+        about = describe("compare", self.scenario, self.broker)
+        return save_study(about, files, LAYOUT, directory, overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Comparison on {self.scenario.name!r}: {[t.label for t in self.trials]}>"
+
+
+def compare(
+    scenario: Scenario | str | Path | None = None,
+    algorithms: Sequence[str] | None = None,
+    broker: str = "auto",
+    watch: Watcher | None = None,
+) -> Comparison:
+    """Run the market once with each algorithm, by default with all. Nothing is written.
+
+    A name may be `file.py:function`, relative to the working directory. Every name is checked
+    before the first run. An algorithm that fails gets an `error` in the table; the rest go on.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load(scenario)
+    if algorithms is None:
+        algorithms = list(dict.fromkeys([scenario.settings.algorithm.name, *ALGORITHMS]))
+    labels = [algorithms] if isinstance(algorithms, str) else algorithms
+    names = {label: anchored(label, Path.cwd()) for label in labels}
+    if not names:
+        raise InputError("algorithms: name at least one")
+    for name in names.values():
+        find_algorithm(name)
+    trials = tuple(
+        attempt(label, with_algorithm(scenario, name=name), broker, watch, is_first=not index)
+        for index, (label, name) in enumerate(names.items())
+    )
+    return Comparison(scenario, broker, trials)

@@ -1,0 +1,209 @@
+"""The figures of a comparison and of the paper, in the style of a result's own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from flexmarket.report import words
+from flexmarket.report.figures import (
+    _BLUE,
+    _GREY,
+    _ORANGE,
+    _RESIDUAL_FLOOR_KWH,
+    _VERMILION,
+    _WIDTH_IN,
+    _dress,
+    _log_axis,
+)
+from flexmarket.report.result import Result
+from flexmarket.study.trial import Trial
+
+_COLOURS = (_BLUE, _ORANGE, "#009E73", _VERMILION, "#56B4E9", "#CC79A7", "black", _GREY)
+_MARKERS = "os^vDPX*<"
+_LONGEST_LABEL = 24
+_MOST_COLUMNS = 5
+#: The paper marks ten minutes as the longest time that a market can wait.
+_THRESHOLD_S = 600
+_BARS = {
+    "rounds": ("Rounds", "{:,.0f}"),
+    "solves": ("Site solves", "{:,.0f}"),
+    "messages": ("Messages", "{:,.0f}"),
+    "search_s": ("Search time (s)", "{:.1f}"),
+    "shortfall_kwh": ("Shortfall (kWh)", "{:.3f}"),
+}
+
+
+def plot_scores(table: pd.DataFrame) -> Figure:
+    """One panel for each measure, and one bar in it for each algorithm."""
+    figure = _figure(2.2 + 0.55 * len(table))
+    *panels, cost = figure.subplots(2, 3, sharey=True).flat
+    places = range(len(table))
+    colours = [_BLUE if converged else _ORANGE for converged in table["converged"].fillna(False)]
+    for axes, (column, (label, form)) in zip(panels, _BARS.items(), strict=True):
+        values = table[column].astype(float).round(3)
+        axes.bar_label(axes.barh(places, values, color=colours), fmt=form, padding=3)
+        axes.set_xlim(0, 1.35 * (values.fillna(0).max() or 1))
+        axes.set_xlabel(label)
+    cost.barh(places, table["cost_eur"], color=colours)
+    cost.plot(table["best_bound_eur"], places, "k|", markersize=16, label="Best proven bound")
+    cost.plot(table["iterate_cost_eur"], places, "ko", mfc="white", label="Raw last iterate")
+    cost.set_xlabel("Flexibility cost (EUR)")
+    for colour, label in ((_BLUE, "Converged"), (_ORANGE, "Did not converge")):
+        cost.plot([], [], "s", color=colour, markersize=9, label=label)
+    names = [
+        _label(name) + (" (failed)" if error else "")
+        for name, error in zip(table["algorithm"], table["error"], strict=True)
+    ]
+    cost.set_yticks(places, names)
+    cost.set_ylim(len(table) - 0.4, -0.6)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def plot_iterates(trials: Sequence[Trial], bound_eur: float) -> Figure:
+    """The raw iterates: their distance from the target, and their cost."""
+    figure = _figure(4.2)
+    error, cost = figure.subplots(1, 2)
+    _draw_errors(error, trials)
+    for index, trial in enumerate(trials):
+        if len(steps := trial.steps):
+            cost.plot(steps["step"], steps["iterate_cost_eur"], **_style(index))
+    _level(cost, bound_eur, "Best proven bound")
+    _count_iterations(cost)
+    return _finish(figure, "Primal error (kWh)", "Raw flexibility cost (EUR)")
+
+
+def plot_schedule(problem: str, result: Result) -> Figure:
+    """The net load before and after, under a line that says what was asked and given."""
+    (trade,) = result.summary["trades"]
+    figure = result.plot_load()
+    figure.axes[0].set_title(
+        f"{problem}: {words.kwh(trade['delivered_kwh'])} of {words.kwh(trade['requested_kwh'])} "
+        f"from {words.count(result.summary['sites'], 'site')}",
+        loc="right",
+        fontsize="medium",
+        fontweight="bold",
+    )
+    return figure
+
+
+def plot_convergence(steps: pd.DataFrame) -> Figure:
+    """Errors, total cost and dual variable of Algorithm 1."""
+    figure = _figure(3.8)
+    error, cost, price = figure.subplots(1, 3)
+    errors_kwh = steps[["primal_residual_kwh", "dual_residual_kwh"]].clip(lower=_RESIDUAL_FLOOR_KWH)
+    for index, (column, label) in enumerate(zip(errors_kwh, ("‖r‖", "‖s‖"), strict=True)):
+        error.plot(steps["step"], errors_kwh[column], label=label, **_style(index))
+    _log_axis(error, pd.Series(errors_kwh.to_numpy().ravel()))
+    cost.plot(steps["step"], steps["total_cost_eur"], **_style(0))
+    price.plot(steps["step"], steps["lambda_eur_kwh"], **_style(0))
+    for axes in figure.axes:
+        _count_iterations(axes)
+    return _finish(figure, "Primal and dual error (kWh)", "Total cost (EUR)", "λ (EUR/kWh)")
+
+
+def plot_errors(trials: Sequence[Trial], soft_kwh: float) -> Figure:
+    """The primal error of each variant. A ring marks where one met both tolerances."""
+    figure = _figure(4.8)
+    axes = figure.subplots()
+    _draw_errors(axes, trials)
+    _level(axes, soft_kwh, "5 % of the request")
+    return _finish(figure, "Primal error (kWh)")
+
+
+def plot_scaling(times: pd.DataFrame) -> Figure:
+    """Search time against sites. A hollow marker is a run that did not converge."""
+    figure = _figure(4.4)
+    axes = figure.subplots()
+    for index, (method, own) in enumerate(times.groupby("method", sort=False)):
+        style = _style(index) | {"markersize": 7}
+        axes.plot(own["sites"], own["search_s"], label=method, **style)
+        cut = own[~own["converged"]]
+        axes.plot(cut["sites"], cut["search_s"], ls="", mfc="white", **style)
+    axes.plot([], [], "o", color=_GREY, mfc="white", label="Did not converge")
+    _level(axes, _THRESHOLD_S, "10 minutes")
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
+    axes.set_xticks(times["sites"].unique())
+    axes.set_xlabel("Sites")
+    return _finish(figure, "Search time (s)")
+
+
+def plot_cost_over_time(trials: Sequence[Trial], baseline_eur: float, bound_eur: float) -> Figure:
+    """The raw iterates' total cost, and a larger marker for what each run dispatched."""
+    figure = _figure(4.8)
+    axes = figure.subplots()
+    for index, trial in enumerate(trials):
+        if trial.result is None:
+            continue
+        steps, style = trial.steps, _style(index)
+        total_eur = baseline_eur + steps["iterate_cost_eur"]
+        axes.plot(steps["elapsed_s"], total_eur, label=trial.label, **style)
+        end = trial.result.rounds["elapsed_s"].max(), trial.result.summary["total_cost_eur"]
+        axes.plot(*end, mec="black", zorder=3, **style | {"markersize": 10})
+    axes.plot([], [], "ko", mfc="white", markersize=10, label="Dispatched")
+    _level(axes, baseline_eur + bound_eur, "Best proven bound")
+    axes.set_xlim(left=0)
+    axes.set_xlabel("Time since the market opened (s)")
+    return _finish(figure, "Total cost (EUR)")
+
+
+def _draw_errors(axes: Axes, trials: Sequence[Trial]) -> None:
+    drawn_kwh: list[float] = []
+    for index, trial in enumerate(trials):
+        if trial.result is None or (steps := trial.steps).empty:
+            continue
+        error_kwh = steps["primal_residual_kwh"].clip(lower=_RESIDUAL_FLOOR_KWH)
+        axes.plot(steps["step"], error_kwh, label=_label(trial.label), **_style(index))
+        if trial.result.summary["converged"]:
+            axes.plot(len(steps), error_kwh.iloc[-1], "ko", mfc="none", markersize=11)
+        drawn_kwh += error_kwh.tolist()
+    axes.plot([], [], "ko", mfc="none", markersize=11, label="Converged")
+    _log_axis(axes, pd.Series(drawn_kwh, dtype=float))
+    _count_iterations(axes)
+
+
+def _figure(height_in: float) -> Figure:
+    return Figure(figsize=(_WIDTH_IN, height_in), layout="constrained")
+
+
+def _style(index: int) -> dict[str, Any]:
+    colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
+
+
+def _label(name: str) -> str:
+    """The end of a user's name, so written that it is not taken for a formula or left out."""
+    short = name if len(name) <= _LONGEST_LABEL else f"…{name[-_LONGEST_LABEL:]}"
+    return f" {short}".replace("$", r"\$")
+
+
+def _level(axes: Axes, level: float, label: str) -> None:
+    if pd.notna(level):
+        axes.axhline(level, color=_GREY, linestyle="--", linewidth=1, label=label)
+
+
+def _count_iterations(axes: Axes) -> None:
+    axes.set_xlabel("Iteration")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def _finish(figure: Figure, *labels: str) -> Figure:
+    """Dress each panel, and gather their legends in one above them all."""
+    for axes, label in zip(figure.axes, labels, strict=True):
+        (unseen,) = axes.plot([], [], label=" ")  # dressing warns of a legend without entries
+        _dress(axes, label)
+        unseen.remove()
+        axes.legend_ = None
+    entries = sum(len(axes.get_legend_handles_labels()[1]) for axes in figure.axes)
+    ncols = entries if entries <= _MOST_COLUMNS + 1 else _MOST_COLUMNS
+    figure.legend(loc="outside upper center", ncols=ncols, frameon=False)
+    return figure

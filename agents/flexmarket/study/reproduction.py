@@ -1,0 +1,121 @@
+"""The paper's results, measured anew."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.report.words import count
+from flexmarket.scenario.loader import load
+from flexmarket.scenario.scenario import Scenario
+from flexmarket.study.bench import AMPLE_KW_PER_SITE, Bench, Limits, paper_case
+from flexmarket.study.claims import Claim
+from flexmarket.study.experiments import EXPERIMENTS, Exhibit
+from flexmarket.study.saving import describe, layout_of, save_study
+from flexmarket.study.trial import Watcher, with_algorithm
+
+#: The synthetic portfolio, with the solver that suits the centralised problems.
+DEFAULT, DEFAULT_SETTINGS = "paper-50", {"solver.name": "highs"}
+LAYOUT = layout_of(
+    "reproduce",
+    [
+        "claims.csv",
+        "runs.csv",
+        *(f"{name}.{end}" for name in EXPERIMENTS for end in ("png", "csv")),
+    ],
+)
+_NEED_A_REAL_CLOCK = ("scaling", "cost")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reproduction:
+    """The figures that were drawn, the reason for each that was not, and every run made."""
+
+    scenario: Scenario
+    broker: str
+    limits: Limits
+    exhibits: Mapping[str, Exhibit]
+    failures: Mapping[str, str]
+    runs: pd.DataFrame
+
+    @property
+    def claims(self) -> pd.DataFrame:
+        """Each claim of the paper beside what was measured."""
+        rows = [(name, *claim) for name, each in self.exhibits.items() for claim in each.claims]
+        return pd.DataFrame(rows, columns=["figure", *Claim._fields])
+
+    def conditions(self) -> str:
+        """What was run, and within which limits."""
+        scenario, limits = self.scenario, self.limits
+        homes = count(max(limits.sizes), "synthetic home" if scenario.synthetic else "home")
+        return (
+            f"{homes} of {scenario.name}, solved by {scenario.settings.solver.name}; each run is "
+            f"limited to {count(limits.max_rounds, 'round')} and {limits.time_limit_s:g} s. "
+            "The paper's figures are for its own 100 homes, which are not public."
+        )
+
+    def problems(self) -> list[str]:
+        """A line for each run that failed, and for each figure that is missing."""
+        failed = self.runs[self.runs["error"] != ""].to_dict("records")
+        return [
+            *(f"{run['algorithm']} on {run['sites']} sites: {run['error']}" for run in failed),
+            *(f"no figure {name}: {reason}" for name, reason in self.failures.items()),
+        ]
+
+    def save(self, directory: str | Path | None = None, *, overwrite: bool = False) -> Path:
+        """Write the figures and tables, by the same rules as a result, and return the folder."""
+        files: dict[str, pd.DataFrame | Figure] = {"claims.csv": self.claims, "runs.csv": self.runs}
+        for name, exhibit in self.exhibits.items():
+            files |= {f"{name}.png": exhibit.figure, f"{name}.csv": exhibit.data}
+        about = describe("reproduce", self.scenario, self.broker)
+        about |= {"limits": asdict(self.limits), "failures": dict(self.failures)}
+        return save_study(about, files, LAYOUT, directory, overwrite)
+
+
+def reproduce(
+    scenario: Scenario | str | Path | None = None,
+    limits: Limits | None = None,
+    figures: Sequence[str] | None = None,
+    broker: str = "auto",
+    watch: Watcher | None = None,
+) -> Reproduction:
+    """Redraw the paper's figures, by default all six, on a scenario's homes and prices.
+
+    The scenario's buyers give way to the paper's requests, scaled to the number of homes.
+    """
+    names = list(EXPERIMENTS if figures is None else dict.fromkeys(figures))
+    _check(names, broker)
+    if not isinstance(scenario, Scenario):
+        scenario = load(DEFAULT, DEFAULT_SETTINGS) if scenario is None else load(scenario)
+    limits = (limits or Limits()).within(len(scenario.sites))
+    scenario = with_algorithm(
+        scenario, max_rounds=limits.max_rounds, time_limit_s=limits.time_limit_s
+    )
+    paper_case(scenario, 1, AMPLE_KW_PER_SITE)  # refuses a horizon that lacks the paper's hour
+    bench = Bench(scenario, limits, broker, watch)
+    exhibits, failures = {}, {}
+    for name in names:
+        try:
+            exhibits[name] = EXPERIMENTS[name](bench)
+        except FlexmarketError as error:
+            if not bench.trials:  # not even the broker was reached
+                raise
+            failures[name] = str(error)
+    return Reproduction(scenario, broker, limits, exhibits, failures, bench.runs())
+
+
+def _check(names: Sequence[str], broker: str) -> None:
+    known = ", ".join(EXPERIMENTS)
+    if not names:
+        raise InputError(f"figures: name at least one of {known}")
+    for name in names:
+        if name not in EXPERIMENTS:
+            raise InputError(f"figures: there is no figure {name!r}; choose from {known}")
+        if broker == "memory" and name in _NEED_A_REAL_CLOCK:
+            raise InputError(
+                f"broker: time is simulated on the memory bus, so the figure {name!r} needs a real "
+                "broker; use auto, or choose other figures"
+            )
