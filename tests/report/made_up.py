@@ -8,6 +8,8 @@ from flexmarket.report.result import Result
 TRADE = {
     "buyer": "dso",
     "role": "dso",
+    "light": "amber",
+    "requested_at": "2018-06-28T00:00+02:00",
     "direction": "up",
     "decision": "accepted",
     "reason": "",
@@ -18,6 +20,10 @@ TRADE = {
     "offer_price_eur": 1.2,
     "price_eur": 1.2,
     "cost_eur": 1.0,
+    "deficiency_kwh": 0.0,
+    "payment_eur": 1.2,
+    "penalty_eur": 0.0,
+    "settled_eur": 1.2,
 }
 SUMMARY = {
     "format": 1,
@@ -36,21 +42,36 @@ SUMMARY = {
     "lower_bound_eur": 0.99579,
     "gap": 0.00421,
     "converged": True,
+    "sessions": 1,
     "rounds": 3,
     "solves": 8,
     "messages": 1,
     "elapsed_s": 0.5,
+    "settlement": {
+        "payments_eur": 1.2,
+        "penalties_eur": 0.0,
+        "households_eur": 1.0,
+        "aggregator_eur": 0.2,
+    },
     "warnings": [],
 }
 
 
-def made_up(sites=("a", "b"), date="2018-06-28", trade=(), requests=None, **summary):
-    """`trade` changes the one trade (None removes it); `requests` maps a period to its kWh."""
+def made_up(
+    sites=("a", "b"), date="2018-06-28", trade=(), requests=None, more=(), days=1, **summary
+):
+    """`trade` changes the one trade (None removes it), and each of `more` adds a changed copy.
+    `requests` maps a period to the kWh that each trade asks for.
+    """
     start = pd.Timestamp(date)
     stamps = pd.date_range(
-        start, start + pd.Timedelta(days=1), freq="h", tz="Europe/Madrid", inclusive="left"
+        start, start + pd.Timedelta(days=days), freq="h", tz="Europe/Madrid", inclusive="left"
     )
-    trades = [] if trade is None else [TRADE | dict(trade)]
+    trades = (
+        []
+        if trade is None
+        else [TRADE | {"sites": len(sites)} | dict(each) for each in (trade, *more)]
+    )
     requests = (requests or {20: 4.0}) if trades else {}
     summary = SUMMARY | {"sites": len(sites), "trades": trades} | summary
     flex_kwh = np.array([requests.get(period, 0.0) for period in range(len(stamps))])
@@ -62,13 +83,25 @@ def made_up(sites=("a", "b"), date="2018-06-28", trade=(), requests=None, **summ
         "net_kwh": baseline_kwh - np.repeat(flex_kwh / len(sites), len(sites)),
     }
     flexibility = {
-        "trade": 0,
-        "buyer": trades[0]["buyer"] if trades else "",
-        "timestamp": stamps[list(requests)],
-        "requested_kwh": list(requests.values()),
+        "trade": np.repeat(range(len(trades)), len(requests)),
+        "buyer": [each["buyer"] for each in trades for _ in requests],
+        "timestamp": stamps[list(requests) * len(trades)],
+        "baseline_kwh": [period / 8 * each["sites"] for each in trades for period in requests],
+        "requested_kwh": list(requests.values()) * len(trades),
+        "delivered_kwh": [each["delivered_kwh"] for each in trades for _ in requests],
+    }
+    households = {
+        "site": list(sites),
+        "zone": "north",
+        "brp": "",
+        "contribution_kwh": 2.0,
+        "cost_eur": 0.5,
+        "payment_eur": 0.5,
+        "gain_eur": 0.0,
     }
     rounds = {
         "round": [1, 2, 3],
+        "session": 1,
         "trade": 0,
         "stage": ["offer", "offer", "order"],
         "kind": ["step", "probe", "step"],
@@ -81,6 +114,7 @@ def made_up(sites=("a", "b"), date="2018-06-28", trade=(), requests=None, **summ
         summary=summary,
         schedules=pd.DataFrame(schedules),
         flexibility=pd.DataFrame(flexibility),
+        households=pd.DataFrame(households),
         rounds=pd.DataFrame(rounds).head(summary["rounds"]),
         messages=[{"time": 0.0, "topic": "a/b", "payload": {"text": "two\u2028lines\n"}}],
     )

@@ -5,6 +5,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from flexmarket.report.page import render_page
@@ -39,11 +40,11 @@ def test_the_page_holds_the_story_and_labelled_figures_and_needs_nothing_else():
 
 
 def test_users_text_stays_text():
-    name = "<script>a & $b$</script>"
-    trade = {"buyer": name, "reason": name}
-    page = Page(made_up(trade=trade, scenario=name, description=name, warnings=[name]))
+    name = "<script>a & $\\b$ 電</script>"
+    trade = {"buyer": name, "reason": name, "sites": 1}
+    page = Page(made_up([name, "b"], trade=trade, scenario=name, description=name, warnings=[name]))
     assert "script" not in page.tags
-    assert f'The DSO "{name}" asked' in page.text
+    assert f'The DSO "{name}" accepted: {name}.' in page.text
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -52,7 +53,7 @@ def test_users_text_stays_text():
     [
         ({"trade": None, "rounds": 0}, 1, 0),
         ({"trade": {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0}}, 2, 1),
-        ({"rounds": 1, "lower_bound_eur": None, "gap": None}, 2, 1),
+        ({"rounds": 1, "lower_bound_eur": None, "gap": None}, 2, 3),
     ],
 )
 def test_quiet_markets_render(changes, figures, tables):
@@ -68,6 +69,31 @@ def test_the_load_figure_sums_the_homes_and_marks_the_target():
     assert np.flatnonzero(baseline - final).tolist() == [20]
     assert load.lines[0].get_xydata().tolist() == [[20.5, 1.0]]
     assert change.lines[0].get_xydata().tolist() == [[20.5, 4.0]]
+
+
+def test_buyers_with_their_own_customers_get_a_panel_each_and_no_common_target():
+    brp = {"buyer": "sun", "role": "brp", "sites": 1, "delivered_kwh": 3.0}
+    load, change, *panels = made_up(more=[brp], days=3, requests={44: 4.0}).plot_load().axes
+    assert not [*load.collections, *change.collections]
+    assert [axes.get_title("right") for axes in panels] == ["DSO, 2 homes", 'BRP "sun", 1 home']
+    assert [axes.patches[0].get_data().values[44] for axes in panels] == [4, 3]
+    assert panels[1].lines[0].get_xydata().tolist() == [[44.5, 4.0]]
+    assert panels[1].get_xticklabels()[2].get_text() == "29 Jun 00:00"
+
+
+def test_the_settlement_shows_each_partys_money():
+    money = {"payments_eur": 4, "penalties_eur": 3, "households_eur": 2, "aggregator_eur": -1}
+    trade = {"payment_eur": 4, "penalty_eur": 3, "settled_eur": 1}
+    text = "".join(Page(made_up(trade=trade, settlement=money)).text.split())
+    assert "DSO-4.003.00-1.00Households2.002.00Aggregator2.00-3.00-1.00" in text
+
+
+def test_the_rounds_figure_parts_the_replans_of_different_sessions():
+    result = made_up()
+    result.rounds["trade"] = pd.array([None] * 3, dtype="Int64")
+    result.rounds[["session", "stage"]] = [[2, "re-plan"], [3, "re-plan"], [3, "re-plan"]]
+    lines = result.plot_rounds().axes[0].lines[:2]
+    assert [list(line.get_xdata()) for line in lines] == [[1], [2, 3]]
 
 
 def test_a_short_day_is_labelled_by_the_clock():

@@ -5,6 +5,11 @@ from flexmarket.report import words
 from report.made_up import made_up
 
 NO_ORDER = {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0, "price_eur": 0}
+BRP = {"buyer": "brp", "role": "brp", "light": "green"}
+REFUSED = BRP | NO_ORDER | {"offered_kwh": 0, "reason": "it opposes dso, under a red light"}
+SHORT = {"delivered_kwh": 0, "deficiency_kwh": 5, "payment_eur": 0, "penalty_eur": 2}
+LOSS = {"payments_eur": 0, "penalties_eur": 2, "households_eur": 1, "aggregator_eur": -3}
+NO_BOUND = {"lower_bound_eur": None, "gap": None}
 
 
 def test_an_accepted_offer():
@@ -18,6 +23,9 @@ def test_an_accepted_offer():
         "",
         "The flexibility cost the homes EUR 1.00, after 3 rounds.",
         "That is proven to be within 0.43 % of the optimum (lower bound EUR 0.9958).",
+        "",
+        "The buyer pays EUR 1.20.",
+        "The households get EUR 1.00, and the aggregator keeps EUR 0.2000.",
     ]
 
 
@@ -45,15 +53,41 @@ def test_an_accepted_offer():
         ({"requests": {1: 1.0, 3: 1.0}}, "from 01:00 to 02:00 and from 03:00 to 04:00."),
         ({"requests": dict.fromkeys((1, 3, 5, 7), 1.0)}, "in 4 periods from 01:00 to 08:00."),
         ({"date": "2018-10-28", "requests": {2: 1.0}}, "from 02:00 CEST to 02:00 CET."),
-        ({"lower_bound_eur": None, "gap": None}, "No lower bound was proven"),
+        (NO_BOUND | {"rounds": 1}, "No lower bound was proven"),
+        (NO_BOUND, "there is none for the day as it turned out."),
+        (NO_BOUND | {"sessions": 12}, "The market met 12 times. A bound holds only for one plan"),
+        ({"more": [BRP]}, "The DSO shows an amber light: it goes first"),
+        ({"more": [REFUSED]}, "The aggregator refused the request: it opposes dso, under a red"),
+        ({"more": [REFUSED] * 3}, "The aggregator refused 3 requests. The first: it opposes dso"),
+        ({"more": [NO_ORDER | {"reason": "dear"}, {}, {}]}, "It declined 1 offer: dear."),
+        ({"trade": {"sites": 1}}, "The DSO, with 1 of the homes, asked"),
+        ({"trade": {"requested_at": "2018-06-28T12:00+02:00"}}, "At 12:00 the DSO asked"),
+        (
+            {"days": 2, "trade": {"requested_at": "2018-06-29T12:00+02:00"}},
+            "At 12:00 on 29 June 2018 the DSO asked",
+        ),
+        ({"trade": SHORT}, "less a penalty of EUR 2.00 on 5 kWh."),
+        ({"settlement": LOSS}, "The buyer pays EUR 0.00 and gets EUR 2.00 in penalties."),
+        ({"settlement": LOSS}, "The households get EUR 1.00, and the aggregator loses EUR 3.00."),
         ({"lower_bound_eur": 1.0, "gap": 0.0}, "proven to be the optimum."),
         ({"lower_bound_eur": 0.5, "gap": None}, "within EUR 0.5000 of the optimum"),
         ({"warnings": ["Site b was lost."]}, "Warning: Site b was lost."),
-        ({"converged": False}, "Warning: The search stopped before"),
+        ({"converged": False, "algorithm": "pj"}, "Warning: The algorithm stopped before"),
+        (NO_BOUND | {"converged": False}, "Warning: The algorithm stopped before"),
     ],
 )
 def test_the_story_tells(changes, sentence):
     assert sentence in made_up(**changes).story()
+
+
+def test_a_proven_gap_needs_no_warning_beside_it():
+    assert "Warning" not in made_up(converged=False).story()
+
+
+def test_the_story_does_not_grow_with_the_number_of_trades():
+    few, many = (made_up(more=[BRP, {}] * pairs).story() for pairs in (2, 50))
+    assert len(many.splitlines()) == len(few.splitlines())
+    assert "The BRP made 50 requests for 200 kWh, and ordered 200 kWh for EUR 60.00." in many
 
 
 def test_windows_over_several_days_carry_their_dates():

@@ -14,7 +14,8 @@ from flexmarket.simulation import folder
 from flexmarket.simulation.folder import check_free, fresh_directory, read_result, write_result
 from report.made_up import made_up
 
-FILES = {"summary.json", "schedules.csv", "rounds.csv", "flexibility.csv", "messages.jsonl"}
+TABLES = ("schedules", "flexibility", "households", "rounds")
+FILES = {"summary.json", "messages.jsonl", *(f"{name}.csv" for name in TABLES)}
 
 
 def contents(directory):
@@ -30,7 +31,7 @@ def test_a_result_comes_back_as_it_was_written(tmp_path, changes):
     assert out.stat().st_mode == out.parent.stat().st_mode
     back = read_result(out)
     assert (back.summary, back.messages) == (result.summary, result.messages)
-    for name in ("schedules", "flexibility", "rounds"):
+    for name in TABLES:
         pd.testing.assert_frame_equal(getattr(back, name), getattr(result, name), check_dtype=False)
 
 
@@ -61,6 +62,7 @@ def test_names_stay_text(tmp_path_factory, names):
         assert not any(row["site"][0] in "=+-@\t" for row in csv.DictReader(file))
     back = read_result(out)
     assert back.schedules["site"].tolist() == names * 24
+    assert back.households["site"].tolist() == names
     assert back.flexibility["buyer"].tolist() == names[:1]
 
 

@@ -12,45 +12,89 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from flexmarket.base import Array
+from flexmarket.report import words
 from flexmarket.simulation.result import Result
 
 # From Okabe and Ito's colour-blind-safe palette. Series also differ in dash or marker.
 _BLUE, _ORANGE, _VERMILION, _GREY = "#0072B2", "#E69F00", "#D55E00", "#555555"
 _WIDTH_IN = 9.6
 _MOST_TIME_TICKS = 8
+_MOST_DIVIDERS = 12
 #: A residual of zero is drawn here, at the foot of the logarithmic axis.
 _RESIDUAL_FLOOR_KWH = 1e-3
 
 
+def has_buyer_panels(result: Result) -> bool:
+    """The portfolio's load shows a request only if it is one buyer's, with all the homes."""
+    trades = result.summary["trades"]
+    return len({trade["buyer"] for trade in trades}) > 1 or any(
+        trade["sites"] != result.summary["sites"] for trade in trades
+    )
+
+
 def plot_load(result: Result) -> Figure:
-    """The baseline against the final net load, and their difference against the requests."""
+    """The baseline against the final net load, their difference, and what buyers asked and got."""
     totals = result.schedules.groupby("timestamp")[["baseline_net_kwh", "net_kwh"]].sum()
     baseline_kwh, net_kwh = totals.to_numpy().T
+    starts, edges = pd.DatetimeIndex(totals.index), np.arange(len(totals) + 1)
     minutes = round(result.summary["period_hours"] * 60)
     unit = "kWh per hour" if minutes == 60 else f"kWh per {minutes} min"
-    edges = np.arange(len(totals) + 1)
+    trades = result.summary["trades"] if has_buyer_panels(result) else []
+    buyers = {trade["buyer"]: trade for trade in trades}
 
-    figure = Figure(figsize=(_WIDTH_IN, 5.6))
-    figure.subplots_adjust(left=0.1, right=0.98, bottom=0.1, top=0.93, hspace=0.22)
-    load, change = figure.subplots(2, sharex=True, height_ratios=(4, 3))
+    figure, (load, change, *panels) = _stack([2.4, 1.8, *[1.2] * len(buyers)])
     load.stairs(net_kwh, edges, baseline=None, color=_BLUE, linewidth=2.4, label="Final")
     load.stairs(baseline_kwh, edges, baseline=None, color="black", ls="--", label="Baseline")
     change.stairs(baseline_kwh - net_kwh, edges, fill=True, color=_BLUE, label="Baseline − final")
-    if len(result.flexibility):
-        requested = result.flexibility.groupby("timestamp")["requested_kwh"].sum()
-        requested_kwh = requested.reindex(totals.index).to_numpy(float)
-        _mark_request(load, baseline_kwh - requested_kwh, "Requested target")
-        _mark_request(change, requested_kwh, "Requested (up is positive)")
-    for axes, quantity in ((load, "Net load"), (change, "Flexibility")):
+    if len(result.flexibility) and not buyers:
+        asked = _by_period(result.flexibility, starts)
+        target_kwh = asked["baseline_kwh"] - asked["requested_kwh"]
+        _mark_request(load, target_kwh.to_numpy(float), "Requested target")
+        _mark_request(change, asked["requested_kwh"].to_numpy(float), "Requested (up is positive)")
+    for axes, (name, trade) in zip(panels, buyers.items(), strict=True):
+        own = _by_period(result.flexibility[result.flexibility["buyer"] == name], starts)
+        _draw_buyer(axes, own, f"{words.buyer(trade)}, {words.count(trade['sites'], 'home')}")
+    labels = [f"Net load ({unit})", f"Flexibility ({unit})", *[unit] * len(panels)]
+    for axes, label in zip(figure.axes, labels, strict=True):
         axes.axhline(0, color=_GREY, linewidth=0.6)
         axes.use_sticky_edges = False
-        _dress(axes, f"{quantity} ({unit})")
-    _time_axis(change, pd.DatetimeIndex(totals.index), minutes)
+        axes.margins(y=0.1)
+        _dress(axes, label)
+    _time_axis(figure.axes[-1], starts, minutes)
     return figure
 
 
+def _stack(heights_in: list[float]) -> tuple[Figure, list[Axes]]:
+    """Panels of these heights over one time axis, each with room for a legend above it."""
+    legend_in, foot_in = 0.45, 0.55
+    whole_in = sum(heights_in) + legend_in * len(heights_in) + foot_in
+    figure = Figure(figsize=(_WIDTH_IN, whole_in))
+    figure.subplots_adjust(
+        left=0.1,
+        right=0.98,
+        bottom=foot_in / whole_in,
+        top=1 - legend_in / whole_in,
+        hspace=legend_in * len(heights_in) / sum(heights_in),
+    )
+    figure.subplots(len(heights_in), sharex=True, height_ratios=heights_in)
+    return figure, figure.axes
+
+
+def _by_period(flexibility: pd.DataFrame, starts: pd.DatetimeIndex) -> pd.DataFrame:
+    """One buyer's trades added up; NaN in the periods of which it asked nothing."""
+    how = {"baseline_kwh": "last", "requested_kwh": "sum", "delivered_kwh": "sum"}
+    return flexibility.groupby("timestamp").agg(how).reindex(starts)
+
+
+def _draw_buyer(axes: Axes, own: pd.DataFrame, title: str) -> None:
+    delivered_kwh = np.nan_to_num(own["delivered_kwh"].to_numpy(float))
+    axes.stairs(delivered_kwh, np.arange(len(own) + 1), fill=True, color=_BLUE, label="Delivered")
+    _mark_request(axes, own["requested_kwh"].to_numpy(float), "Requested (up is positive)")
+    axes.set_title(title, loc="right", fontsize="medium", fontweight="bold", parse_math=False)
+
+
 def plot_rounds(result: Result) -> Figure:
-    """λ, the primal residual, and the cost with its bound; one line for each offer or order."""
+    """λ, the primal residual, and the cost with its bound; one line for each search."""
     figure = Figure(figsize=(_WIDTH_IN, 3.4))
     rounds = result.rounds
     if rounds.empty:
@@ -93,12 +137,13 @@ def _mark_request(axes: Axes, level_kwh: Array, label: str) -> None:
 def _by_round(
     axes: Axes, rounds: pd.DataFrame, column: str, style: str, colour: str, label: str
 ) -> None:
-    searches = rounds.groupby(["trade", "stage"], sort=False, dropna=False)
+    purpose = rounds[["session", "trade", "stage"]].fillna({"trade": -1})
+    searches = rounds.groupby((purpose != purpose.shift()).any(axis=1).cumsum())
     for index, (_, search) in enumerate(searches):
         values = search[column].astype(float)
         name = None if index else label
         axes.plot(search["round"], values, style, color=colour, markersize=4, label=name)
-        if index:
+        if index and len(searches) <= _MOST_DIVIDERS:
             axes.axvline(search["round"].min() - 0.5, color=_GREY, linewidth=0.8, linestyle=":")
 
 

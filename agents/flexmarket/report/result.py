@@ -17,8 +17,8 @@ from flexmarket.simulation import result as record
 class Result(record.Result):
     """A finished market.
 
-    `summary` is a dict; `schedules`, `flexibility` and `rounds` are DataFrames; `messages` is a
-    list of dicts.
+    `summary` is a dict; `schedules`, `flexibility`, `households` and `rounds` are DataFrames;
+    `messages` is a list of dicts.
     """
 
     @classmethod

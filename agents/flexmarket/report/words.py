@@ -1,6 +1,8 @@
 """Amounts and times as a person reads them."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,12 @@ _MOST_WINDOWS = 3
 def count(number: int, noun: str) -> str:
     """The noun in the right number: "1 home", "1,200 homes"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def buyer(trade: Mapping[str, Any]) -> str:
+    """The role, and the name if that says more: `DSO`, `BRP "Acme"`."""
+    name, role = trade["buyer"], trade["role"].upper()
+    return str(role) if name.upper() == role else f'{role} "{name}"'
 
 
 def amount(energy_kwh: float) -> str:
