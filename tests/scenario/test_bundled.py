@@ -21,7 +21,7 @@ def test_bundled_scenarios_load_and_so_does_what_they_suggest(name):
     scenario = load(name)
     assert (scenario.name, scenario.description) == (name, bundled()[name])
     assert scenario.synthetic
-    assert scenario.buyers[0].needs[0].flex_kwh.any()
+    assert scenario.buyers[0].needs
     for text in re.findall(r"--set (\S+)", bundled_files()[name].read_text(encoding="utf-8")):
         assert load(name, dict([parse_override(text)])).settings != scenario.settings
 
@@ -29,7 +29,8 @@ def test_bundled_scenarios_load_and_so_does_what_they_suggest(name):
 def test_the_template_loads_as_it_is_and_with_its_options(tmp_path):
     path = write_template(tmp_path / "new" / "mine")
     assert load(path.parent).name == "mine"
-    path.write_text(re.sub(r"(?m)^# (?!file)(\w+ = )", r"\1", path.read_text()))
+    path.write_text(re.sub(r"(?m)^# (?!file)(\w+ = |\[)", r"\1", path.read_text()))
+    assert [len(buyer.needs) for buyer in load(path).buyers] == [2, 1]
     assert load(path).sites[0].battery.capacity_kwh == 13.5
 
 

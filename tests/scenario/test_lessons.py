@@ -1,0 +1,77 @@
+"""The bundled scenarios show what their comments claim."""
+
+import numpy as np
+import pytest
+
+import flexmarket
+
+pytestmark = pytest.mark.slow
+
+
+def run(name, overrides=()):
+    quick = {"solver.name": "highs", "solver.workers": 0}
+    result = flexmarket.run(flexmarket.load(name, quick | dict(overrides)), broker="memory")
+    return result, {trade["buyer"]: trade for trade in result.summary["trades"]}
+
+
+def flex_kwh(result):
+    """Period by site."""
+    rows = result.schedules.set_index(["timestamp", "site"])
+    return (rows["baseline_net_kwh"] - rows["net_kwh"]).unstack().to_numpy()
+
+
+def test_overlapping_buyers_get_the_sum_from_their_own_homes():
+    moved_kwh = flex_kwh(run("zones")[0])
+    assert moved_kwh[20].sum() == pytest.approx(6 + 5, abs=1e-3)
+    assert not moved_kwh[:, [3, 7]].any()
+
+
+def test_each_light_gives_another_result():
+    results = [run(light)[0] for light in ("green", "amber", "red")]
+    north_kwh = [flex_kwh(result)[20, ::2].sum() for result in results]
+    green, amber, red = (flex_kwh(result)[20].sum() for result in results)
+    assert north_kwh[0] < 0
+    assert north_kwh[1:] == pytest.approx([4, 4], abs=1e-3)
+    assert green < amber < 0 < red
+    assert "The aggregator refused the request: it opposes" in results[2].story()
+
+
+def test_the_congested_zone_ends_within_its_capacity():
+    (capacity,) = flexmarket.load("congestion").buyers[0].needs
+    totals = run("congestion")[0].schedules.groupby("timestamp").sum(numeric_only=True)
+    before, after = (
+        totals[key] + capacity.other_load_kwh for key in ("baseline_net_kwh", "net_kwh")
+    )
+    assert before.max() > 60
+    assert after.max() == pytest.approx(50, abs=1e-3)
+
+
+def test_the_brp_ends_on_its_position_unless_imbalance_is_cheap():
+    result, trades = run("imbalance")
+    net_kwh = result.schedules.groupby("timestamp")["net_kwh"].sum()
+    np.testing.assert_allclose(net_kwh.iloc[18:22], 12, atol=1e-3)
+    assert trades["brp"]["direction"] == "both"
+    _, trades = run("imbalance", {"buyers.brp.position.imbalance_eur_kwh": 0.01})
+    assert trades["brp"]["decision"] == "declined"
+
+
+def test_the_late_request_is_heard_at_noon():
+    result, trades = run("rolling")
+    assert (result.summary["sessions"], len(result.summary["trades"])) == (12, 4)
+    assert trades["brp"]["requested_at"] == "2018-06-29T12:00+02:00"
+
+
+def test_only_forecast_error_causes_the_penalty():
+    assert run("settlement")[1]["dso"]["penalty_eur"] > 0.05
+    result, trades = run("settlement", {"rolling.load_error": 0, "rolling.pv_error": 0})
+    assert trades["dso"]["penalty_eur"] == pytest.approx(0, abs=1e-4)
+    assert result.households["gain_eur"].sum() > 0.05
+
+
+def test_at_noon_the_homes_store_the_surplus_before_they_waste_it():
+    def wasted_kwh(kwh):
+        rows = run("solar-noon", {"buyers.dso.requests.0.kwh_per_period": kwh})[0].schedules
+        return (rows["pv_available_kwh"] - rows["pv_kwh"]).sum()
+
+    assert wasted_kwh(10) == pytest.approx(0, abs=1e-3)
+    assert wasted_kwh(35) > 1
