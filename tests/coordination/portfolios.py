@@ -1,12 +1,13 @@
 """Portfolios that answer asks without a broker, and a driver that stands in for the aggregator."""
 
+import pickle
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.coordinate import coordinate
-from flexmarket.coordination.rounds import Round
+from flexmarket.coordination.rounds import Computation, Round
 from flexmarket.coordination.settings import AlgorithmSettings
 from flexmarket.coordination.task import Limit, Task
 
@@ -81,16 +82,27 @@ def drive(sites, task, book=None, incumbent=None, delay=None, after=None, bounds
     """Run a task; return its outcome, rounds and records.
 
     `delay(site, round)` says how many rounds late a reply is, and `after(book, round)` runs
-    before each resumption.
+    before each resumption. Each round takes one second.
     """
     book = book or open_book(sites)
-    steps = coordinate(task, book, AlgorithmSettings(**settings), incumbent)
+    models = {name: each.site for name, each in sites.items() if hasattr(each, "site")}
+    steps = coordinate(
+        task,
+        book,
+        AlgorithmSettings(**settings),
+        incumbent,
+        sites=models,
+        clock=lambda: book.rounds,
+    )
     rounds, records, post = [], [], {}
     while True:
         try:
             step = next(steps)
         except StopIteration as done:
             return done.value, rounds, records
+        if isinstance(step, Computation):
+            step.result = pickle.loads(pickle.dumps(step.function))()
+            continue
         if not isinstance(step, Round):
             records.append(step)
             continue

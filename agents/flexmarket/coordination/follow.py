@@ -8,6 +8,7 @@ import numpy as np
 
 from flexmarket.coordination.asks import plain_ask, probe
 from flexmarket.coordination.polish import polish, trim
+from flexmarket.coordination.prices import next_prices
 from flexmarket.coordination.rounds import Round
 from flexmarket.coordination.run import Run
 from flexmarket.coordination.search import Search
@@ -15,7 +16,7 @@ from flexmarket.coordination.steering import Portfolio, Rule, Step
 from flexmarket.coordination.step import opening_step
 
 CLOSING_ROUNDS = 4
-"""The most rounds of polish after an algorithm's own, and the most of trimming."""
+"""The most rounds for each of repair, polish and trim, after an algorithm's own."""
 TOLERANCE_EUR = 1e-6
 """Sites solve a step this closely, so that the iterates are those of the rule."""
 
@@ -43,15 +44,20 @@ def follow(rule: Rule, run: Run) -> Iterator[Round]:
 
 
 def close(search: Search) -> Iterator[Round]:
-    """Make the pick feasible and exact. If no kept plans can meet the task, one stiff step
-    draws out what is missing.
-    """
-    if not search.met and not search.scarce:
-        yield replace(opening_step(search), kind="repair")
+    """Make the pick feasible and exact."""
+    yield from islice(_repair(search), CLOSING_ROUNDS)
     search.resign()
     yield from islice(polish(search), CLOSING_ROUNDS)
     search.closing = True
     yield from islice(trim(search), CLOSING_ROUNDS)
+
+
+def _repair(search: Search) -> Iterator[Round]:
+    """While no mix meets the task, draw out what is missing or show that it is out of reach."""
+    if not search.met and not search.scarce:
+        yield replace(opening_step(search), kind="repair")
+    while not search.met and not search.scarce:
+        yield probe(search, next_prices(search, search.best_probe(search.mix).prices_eur_kwh))
 
 
 def round_of(search: Search, step: Step) -> Round:

@@ -67,9 +67,8 @@ class _Solves:
         for name, site in self._problem.sites.items():
             if self._left_s <= 0:
                 return JointAnswer(None, Proof(-np.inf, scarce=False))
-            self._baseline_eur[name] = plan(
-                site, None, SolverSettings(name="highs")
-            ).schedule.cost_eur
+            own = plan(site, None, SolverSettings(name="highs"))
+            self._baseline_eur[name] = own.schedule.cost_eur
         return self._refine(None, self._gap, self._gap_eur)
 
     def alfo(self) -> JointAnswer | None:
@@ -141,7 +140,8 @@ class _Solves:
 
     def _tangent_points_kwh(self, around_kwh: Array) -> Array:
         offsets_kwh = np.concatenate([[-np.inf], -_OFFSETS_KWH[::-1], _OFFSETS_KWH, [np.inf]])
-        return np.clip(around_kwh[:, None] + offsets_kwh, 0.0, self._rows.wanted_kwh[:, None])
+        points_kwh: Array = around_kwh[:, None] + offsets_kwh
+        return points_kwh.clip(0.0, self._rows.wanted_kwh[:, None])
 
     def _tangent_error_eur(self, around_kwh: Array, shortfall_kwh: Array) -> float:
         off_kwh = np.abs(self._tangent_points_kwh(around_kwh) - shortfall_kwh[:, None]).min(axis=1)

@@ -1,4 +1,4 @@
-"""HiGHS on the problem over all sites, where the gap is relative and a stopped solve has a bound."""
+"""HiGHS on the problem over all sites: the gap is relative, and a stopped solve has a bound."""
 
 import highspy
 import numpy as np
