@@ -46,10 +46,10 @@ def test_the_congested_zone_ends_within_its_capacity():
     assert after.max() == pytest.approx(50, abs=1e-3)
 
 
-def test_the_brp_ends_on_its_position_unless_imbalance_is_cheap():
+def test_the_brp_gets_its_imbalance_delivered_unless_imbalance_is_cheap():
     result, trades = run("imbalance")
-    net_kwh = result.schedules.groupby("timestamp")["net_kwh"].sum()
-    np.testing.assert_allclose(net_kwh.iloc[18:22], 12, atol=1e-3)
+    baseline_kwh = result.schedules.groupby("timestamp")["baseline_net_kwh"].sum().iloc[18:22]
+    np.testing.assert_allclose(result.flexibility["delivered_kwh"], baseline_kwh - 12, atol=1e-3)
     assert trades["brp"]["direction"] == "both"
     _, trades = run("imbalance", {"buyers.brp.position.imbalance_eur_kwh": 0.01})
     assert trades["brp"]["decision"] == "declined"

@@ -139,10 +139,13 @@ def _by_round(
 ) -> None:
     purpose = rounds[["session", "trade", "stage"]].fillna({"trade": -1})
     searches = rounds.groupby((purpose != purpose.shift()).any(axis=1).cumsum())
+    weight = 1.0 if len(searches) <= _MOST_DIVIDERS else 0.5
     for index, (_, search) in enumerate(searches):
         values = search[column].astype(float)
         name = None if index else label
-        axes.plot(search["round"], values, style, color=colour, markersize=4, label=name)
+        axes.plot(
+            search["round"], values, style, color=colour, ms=4 * weight, lw=1.5 * weight, label=name
+        )
         if index and len(searches) <= _MOST_DIVIDERS:
             axes.axvline(search["round"].min() - 0.5, color=_GREY, linewidth=0.8, linestyle=":")
 

@@ -40,7 +40,8 @@ class BuyerTable(BuyerTerms):
 
     def terms(self) -> BuyerTerms:
         """No BRP pays more for flexibility than its imbalance would cost."""
-        limits = (self.max_price_eur_kwh, self.position and self.position.imbalance_eur_kwh)
+        imbalance_eur_kwh = self.position.imbalance_eur_kwh if self.position else None
+        limits = (self.max_price_eur_kwh, imbalance_eur_kwh)
         limit = min((each for each in limits if each is not None), default=None)
         stated = self.model_dump(include=set(BuyerTerms.model_fields))
         return BuyerTerms(**stated | {"max_price_eur_kwh": limit})

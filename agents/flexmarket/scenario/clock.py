@@ -49,7 +49,7 @@ def energy_kwh(power_kw: float | tuple[float, ...], horizon: Horizon, key: str) 
     elif values_kw.shape not in ((), hour.shape):
         by_period = f" or {len(hour)}, one for each period" if len(hour) != _DAY_HOURS else ""
         raise ValueError(f"{key}: has {len(values_kw)} values; give 24 hourly ones{by_period}")
-    return np.full(len(hour), horizon.period_hours) * values_kw
+    return np.full(len(hour), values_kw * horizon.period_hours)
 
 
 class Window(Settings):
