@@ -15,14 +15,18 @@ from flexmarket.errors import FlexmarketError, InputError
 
 __all__ = [
     "Comparison",
+    "Decision",
     "FlexmarketError",
     "InputError",
     "Limits",
     "Market",
+    "Offer",
+    "Portfolio",
     "Progress",
     "Reproduction",
     "Result",
     "Scenario",
+    "Step",
     "compare",
     "load",
     "read_result",
@@ -32,12 +36,16 @@ __all__ = [
 
 _MODULES = {
     "Comparison": "study.comparison",
+    "Decision": "market.decision",
     "Limits": "study.bench",
     "Market": "api",
+    "Offer": "market.decision",
+    "Portfolio": "coordination.steering",
     "Progress": "simulation.model",
     "Reproduction": "study.reproduction",
     "Result": "report.result",
     "Scenario": "scenario.scenario",
+    "Step": "coordination.steering",
     "compare": "study.comparison",
     "load": "scenario.loader",
     "read_result": "report.result",
@@ -47,6 +55,8 @@ _MODULES = {
 
 if TYPE_CHECKING:
     from flexmarket.api import Market, run
+    from flexmarket.coordination.steering import Portfolio, Step
+    from flexmarket.market.decision import Decision, Offer
     from flexmarket.report.result import Result, read_result
     from flexmarket.scenario.loader import load
     from flexmarket.scenario.scenario import Scenario

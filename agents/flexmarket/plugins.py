@@ -24,6 +24,11 @@ def anchored(name: str, folder: Path) -> str:
     return name
 
 
+def short_name(name: str) -> str:
+    """`name` without the folders of its file, which say nothing to the reader of a result."""
+    return Path(name).name if is_plugin(name) else name
+
+
 def load_plugin(name: str) -> Callable[..., Any]:
     """Run the file, and return the function."""
     file, _, function = name.rpartition(":")

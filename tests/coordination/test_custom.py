@@ -22,9 +22,7 @@ def example(tmp_path):
 
 
 def rule(tmp_path, body):
-    source = (
-        f"from flexmarket.coordination.steering import Step\ndef mine(portfolio):\n    {body}\n"
-    )
+    source = f"from flexmarket import Step\ndef mine(portfolio):\n    {body}\n"
     (tmp_path / "mine.py").write_text(source)
     return f"{tmp_path / 'mine.py'}:mine"
 

@@ -13,6 +13,7 @@ TRADE = {
     "direction": "up",
     "decision": "accepted",
     "reason": "",
+    "refused": False,
     "requested_kwh": 4.0,
     "offered_kwh": 4.0,
     "ordered_kwh": 4.0,

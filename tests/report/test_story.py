@@ -6,7 +6,11 @@ from report.made_up import made_up
 
 NO_ORDER = {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0, "price_eur": 0}
 BRP = {"buyer": "brp", "role": "brp", "light": "green"}
-REFUSED = BRP | NO_ORDER | {"offered_kwh": 0, "reason": "it opposes dso, under a red light"}
+REFUSED = (
+    BRP
+    | NO_ORDER
+    | {"offered_kwh": 0, "refused": True, "reason": "it opposes dso, under a red light"}
+)
 SHORT = {"delivered_kwh": 0, "deficiency_kwh": 5, "payment_eur": 0, "penalty_eur": 2}
 LOSS = {"payments_eur": 0, "penalties_eur": 2, "households_eur": 1, "aggregator_eur": -3}
 NO_BOUND = {"lower_bound_eur": None, "gap": None}

@@ -48,6 +48,8 @@ class Trade:
     offer_price_eur: float = 0.0
     cost_eur: float = 0.0
     reason: str = ""
+    #: Whether the aggregator turned the request down, and so made no offer.
+    refused: bool = False
     offered_kwh: Array = field(init=False)
     ordered_kwh: Array = field(init=False)
     #: The order, less the periods that a red light has since overruled.

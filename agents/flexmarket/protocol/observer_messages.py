@@ -40,6 +40,7 @@ class TradeEntry(Record):
     opened: Count
     decision: Literal["accepted", "partial", "declined"]
     reason: str
+    refused: bool
     periods: tuple[Count, ...]
     baseline_kwh: Series
     requested_kwh: Series

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from flexmarket.report import words
 from flexmarket.report.figures import has_buyer_panels, plot_load, plot_rounds
 from flexmarket.report.story import tell
-from flexmarket.report.trades import is_refused
 from flexmarket.simulation.result import Result
 
 #: A longer table is folded away.
@@ -32,7 +31,6 @@ def render_page(result: Result) -> str:
         keep_trailing_newline=True,
     )
     environment.filters.update(amount=words.amount, money=words.money, buyer=words.buyer)
-    environment.tests.update(refused=is_refused)
     return environment.get_template("report.html").render(
         summary=result.summary,
         story=tell(result),

@@ -67,17 +67,12 @@ def _request(result: Result, index: int, dated: bool) -> str:
     return f"{who} asked for {', and '.join(wishes) or kwh(0)}."
 
 
-def is_refused(trade: Trade) -> bool:
-    """Whether the aggregator turned the request down, where a buyer declines an offer."""
-    return not trade["offered_kwh"] and trade["reason"].endswith("red light")
-
-
 def _why(trade: Trade) -> str:
     return f": {trade['reason'].rstrip('.')}." if trade["reason"] else "."
 
 
 def _answer(trade: Trade) -> list[str]:
-    if is_refused(trade):
+    if trade["refused"]:
         return [f"The aggregator refused the request{_why(trade)}"]
     if not trade["offered_kwh"]:
         return ["The aggregator had nothing to offer."]
@@ -121,7 +116,7 @@ def _in_brief(trades: Sequence[Trade], result: Result) -> list[str]:
         f"{kwh(_total(trades, 'requested_kwh'))}, and ordered "
         f"{kwh(_total(trades, 'ordered_kwh'))} for {eur(_total(trades, 'price_eur'))}."
     ]
-    refused = [trade for trade in trades if is_refused(trade)]
+    refused = [trade for trade in trades if trade["refused"]]
     declined = [each for each in trades if each["offered_kwh"] and not each["ordered_kwh"]]
     for verb, noun, found in (
         ("It declined", "offer", declined),

@@ -115,7 +115,7 @@ class Desk:
             trade.reason = "the offer expired"
 
     def refuse(self, trade: Trade, reason: str) -> Script[None]:
-        trade.reason = reason
+        trade.refused, trade.reason = True, reason
         refusal = wire.Refusal(conversation=self._conversation, reason=reason[:1000])
         yield from self._caller.tell({_address(trade.buyer): refusal})
 

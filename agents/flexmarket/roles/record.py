@@ -117,6 +117,7 @@ def _entry(trade: Trade, bill: Bill) -> TradeEntry:
         opened=trade.window.start,
         decision=trade.decision,
         reason=trade.reason,
+        refused=trade.refused,
         periods=tuple(periods.tolist()),
         baseline_kwh=series(trade.baseline_kwh[periods]),
         requested_kwh=series(trade.requested_kwh[periods]),

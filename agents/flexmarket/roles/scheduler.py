@@ -24,6 +24,8 @@ from flexmarket.roles.status import Status
 
 #: A limit that is passed by no more than this raises no warning.
 _NOTICEABLE_KWH = 1e-3
+#: A re-plan sets no price, and little of its cost may be left, so it stops within this amount.
+_REPLAN_GAP_EUR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -101,12 +103,15 @@ class Scheduler:
     def _coordinate(
         self, task: Task, incumbent: Selection, opening: Round | None, trade: int | None
     ) -> Script[Outcome]:
-        fleet = self._fleet
-        sites = (yield from fleet.inspect()) if needs_site_data(self._algorithm) else None
+        fleet, algorithm = self._fleet, self._algorithm
+        sites = (yield from fleet.inspect()) if needs_site_data(algorithm) else None
+        if trade is None:
+            gap_eur = max(algorithm.gap_eur, _REPLAN_GAP_EUR)
+            algorithm = algorithm.model_copy(update={"gap_eur": gap_eur})
         steps = coordinate(
             task,
             fleet.book,
-            self._algorithm,
+            algorithm,
             incumbent.plans,
             opening=opening,
             sites=sites,

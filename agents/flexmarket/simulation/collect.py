@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.market.trade import volume_kwh
+from flexmarket.plugins import short_name
 from flexmarket.protocol.envelope import Record
 from flexmarket.protocol.observer_messages import (
     HouseholdEntry,
@@ -56,7 +57,7 @@ def collect(
         "description": scenario.description,
         "synthetic": scenario.synthetic,
         "seed": scenario.seed,
-        "algorithm": scenario.settings.algorithm.name,
+        "algorithm": short_name(scenario.settings.algorithm.name),
         "solver": scenario.settings.solver.name,
         "broker": broker,
         "sites": len(scenario.sites),
