@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from flexmarket.transport.brokers import find_mosquitto, private_mosquitto
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -11,3 +13,30 @@ def shared():
     if not (SHARED / "cases").is_dir():
         pytest.skip("the reference data is absent: no ../shared/cases beside the checkout")
     return SHARED
+
+
+@pytest.fixture
+def mosquitto():
+    """The starter of a private Mosquitto."""
+    if find_mosquitto() is None:
+        pytest.skip("Mosquitto is not installed")
+    return private_mosquitto
+
+
+@pytest.fixture
+def receive():
+    """Take a number of messages from a link, failing instead of hanging if they do not come."""
+
+    def take(link, count=1, within_s=60):
+        deliveries = []
+
+        def give_up():
+            assert len(deliveries) == count, f"only {len(deliveries)} of {count} messages came"
+
+        link.call_later(within_s, give_up)
+        while len(deliveries) < count:
+            if (delivery := link.next_delivery()) is not None:
+                deliveries.append(delivery)
+        return deliveries
+
+    return take

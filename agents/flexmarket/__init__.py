@@ -41,7 +41,7 @@ _MODULES = {
     "Market": "api",
     "Offer": "market.decision",
     "Portfolio": "coordination.steering",
-    "Progress": "simulation.model",
+    "Progress": "simulation.progress",
     "Reproduction": "study.reproduction",
     "Result": "report.result",
     "Scenario": "scenario.scenario",
@@ -60,7 +60,7 @@ if TYPE_CHECKING:
     from flexmarket.report.result import Result, read_result
     from flexmarket.scenario.loader import load
     from flexmarket.scenario.scenario import Scenario
-    from flexmarket.simulation.model import Progress
+    from flexmarket.simulation.progress import Progress
     from flexmarket.study.bench import Limits
     from flexmarket.study.comparison import Comparison, compare
     from flexmarket.study.reproduction import Reproduction, reproduce

@@ -1,12 +1,12 @@
 """Running a market from Python."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from flexmarket.report.result import Result
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation import model
+from flexmarket.simulation.progress import Listener
 
 
 class Market(model.Market):
@@ -26,14 +26,16 @@ class Market(model.Market):
 def run(
     scenario: Scenario | str | Path | None = None,
     broker: str = "auto",
-    progress: Callable[[model.Progress], None] | None = None,
+    progress: Listener | None = None,
+    name: str | None = None,
 ) -> Result:
     """Run a market to its end. Nothing is written until the result's `save` is called.
 
     `scenario` is a loaded scenario or anything that `load` takes. `broker` is "auto", "memory",
-    "mqtt://HOST:PORT" or "mqtts://HOST:PORT". `progress` is called as the sites reply.
+    "mqtt://HOST:PORT" or "mqtts://HOST:PORT". `progress` is called as the sites reply. `name` is
+    the run's name in topics, by which outside agents join.
     """
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
-    with Market(scenario, broker, progress) as market:
+    with Market(scenario, broker, progress, name) as market:
         return market.result()

@@ -54,6 +54,9 @@ SUMMARY = {
         "households_eur": 1.0,
         "aggregator_eur": 0.2,
     },
+    "faults": {},
+    "rejected": {},
+    "lost_sites": [],
     "warnings": [],
 }
 

@@ -77,7 +77,7 @@ def test_an_accepted_offer():
         ({"lower_bound_eur": 0.5, "gap": None}, "within EUR 0.5000 of the optimum"),
         ({"warnings": ["Site b was lost."]}, "Warning: Site b was lost."),
         ({"converged": False, "algorithm": "pj"}, "Warning: The algorithm stopped before"),
-        (NO_BOUND | {"converged": False}, "Warning: The algorithm stopped before"),
+        (NO_BOUND | {"converged": False}, "Warning: Not every plan was proven"),
     ],
 )
 def test_the_story_tells(changes, sentence):

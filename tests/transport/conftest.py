@@ -13,12 +13,6 @@ def skip_if_absent(broker):
     return broker
 
 
-@pytest.fixture
-def mosquitto():
-    """The starter of a private Mosquitto."""
-    return STARTERS[skip_if_absent("mosquitto")]
-
-
 @pytest.fixture(params=STARTERS)
 def private(request):
     """The name of each private broker."""
@@ -37,22 +31,3 @@ def broker(request):
     name = skip_if_absent(request.param)
     with ExitStack() as stack:
         yield name if name == "memory" else stack.enter_context(STARTERS[name]())
-
-
-@pytest.fixture
-def receive():
-    """Take a number of messages from a link, failing instead of hanging if they do not come."""
-
-    def take(link, count=1, within_s=60):
-        deliveries = []
-
-        def give_up():
-            assert len(deliveries) == count, f"only {len(deliveries)} of {count} messages came"
-
-        link.call_later(within_s, give_up)
-        while len(deliveries) < count:
-            if (delivery := link.next_delivery()) is not None:
-                deliveries.append(delivery)
-        return deliveries
-
-    return take

@@ -4,7 +4,6 @@ import pytest
 
 from flexmarket.errors import InputError
 from flexmarket.transport.address import Address, parse_address
-from flexmarket.transport.connect import check_broker
 
 
 @pytest.mark.parametrize(
@@ -51,5 +50,5 @@ def test_an_address_shows_no_login():
 )
 def test_malformed_values_name_the_cause_and_never_the_password(value, cause):
     with pytest.raises(InputError, match=cause) as caught:
-        check_broker(value)
+        parse_address(value)
     assert "sesame" not in "".join(traceback.format_exception(caught.value))

@@ -1,6 +1,8 @@
 """Choosing a private broker, and leaving nothing of it behind."""
 
+import getpass
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,6 +15,7 @@ from flexmarket.errors import FlexmarketError
 from flexmarket.transport import brokers
 from flexmarket.transport.address import parse_address
 from flexmarket.transport.connect import open_link
+from processes import Processes, wait_for
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and scripts")
 
@@ -118,11 +121,17 @@ def test_a_signal_to_the_process_group_leaves_nothing(private, name, status, tmp
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_shipped_configuration_works(mosquitto, monkeypatch, receive):
-    text = (Path(__file__).parents[2] / "broker" / "mosquitto.conf").read_text()
-    assert "\nlistener 1883 127.0.0.1\n" in text
-    monkeypatch.setattr(brokers, "_MOSQUITTO_SETTINGS", text.replace("1883", "{port}"))
-    with mosquitto() as url, open_link(url, 0) as link:
-        link.subscribe(["a"])
-        link.publish("a", b"1")
-        assert receive(link) == [("a", b"1")]
+def test_the_shipped_configuration_works_as_its_header_says(mosquitto, tmp_path):
+    port, root = brokers.free_port(), Path(__file__).resolve().parents[2]
+    folder = shutil.copytree(root / "broker", tmp_path / "broker")
+    text = (folder / "mosquitto.conf").read_text().replace("1883", str(port))
+    (folder / "mosquitto.conf").write_text(f"{text}user {getpass.getuser()}\n")
+    subprocess.run(["mosquitto_passwd", "-b", folder / "passwords", "simulator", "x"], check=True)
+    with Processes(tmp_path) as processes:
+        wait_for(
+            processes.start(brokers.find_mosquitto(), "-c", "broker/mosquitto.conf"), "running"
+        )
+        with open_link(f"mqtt://simulator:x@127.0.0.1:{port}") as link:
+            link.subscribe(["flexmarket/#"])
+        with pytest.raises(FlexmarketError, match="login"), open_link(f"mqtt://127.0.0.1:{port}"):
+            pass

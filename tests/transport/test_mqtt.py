@@ -123,9 +123,11 @@ def test_logins(mosquitto, tmp_path):
     ) as url:
         with open_link(url.replace("//", "//ann:open%2Fup@"), 0) as link:
             assert link.description == f"the broker at {url}"
-        expected = f"Cannot connect to the broker at {url}: it refused the login (not authorized)."
+        expected = (
+            f"Cannot connect to the broker at {url}: it refused the login 'ann' (not authorized)."
+        )
         assert refusal(url.replace("//", "//ann:sesame@")) == expected
-        assert refusal(url) == expected
+        assert "without a login, so set FLEXMARKET_PASSWORD" in refusal(url)
     assert "nothing is listening" in refusal(url)
 
 

@@ -4,12 +4,17 @@ from typing import Annotated
 
 import typer
 
+from flexmarket.cli.agent import agent
+from flexmarket.cli.broker import broker
 from flexmarket.cli.compare import compare
+from flexmarket.cli.conform import conform
+from flexmarket.cli.export import export
 from flexmarket.cli.init import init
 from flexmarket.cli.reproduce import reproduce
 from flexmarket.cli.run import run
 from flexmarket.cli.scenarios import scenarios
 from flexmarket.cli.terminal import say
+from flexmarket.cli.trace import trace
 
 app = typer.Typer(
     add_completion=False,
@@ -17,8 +22,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, compare, reproduce, scenarios, init):
+for command in (run, compare, reproduce, scenarios, init, broker, trace):
     app.command()(command)
+for name, group in {"agent": agent, "conform": conform, "export": export}.items():
+    app.add_typer(group, name=name)
 
 
 def _show_version(wanted: bool) -> None:

@@ -46,11 +46,10 @@ def compare(
     """Run a market with several algorithms, and compare their effort and their cost."""
     with exit_status():
         from flexmarket.cli.progress import watch_run
-        from flexmarket.scenario.loader import load
         from flexmarket.study import comparison
 
         options.check_out(out, overwrite, comparison.LAYOUT)
-        case = load(scenario, options.overrides_of(changes, {"solver.name": solver, "seed": seed}))
+        case = options.scenario_of(scenario, changes, solver, seed)
         compared = comparison.compare(case, options.split(algorithms), broker, watch_run)
         directory = options.save(compared, out, overwrite)
         note("")

@@ -9,6 +9,7 @@ import typer
 from flexmarket.errors import FlexmarketError, InputError
 
 if TYPE_CHECKING:
+    from flexmarket.scenario.scenario import Scenario
     from flexmarket.simulation.folder import Layout
 
 SCENARIO_HELP = "A TOML file, a folder holding scenario.toml, or a bundled name."
@@ -32,6 +33,19 @@ Broker: TypeAlias = Annotated[
         metavar="auto|memory|URL",
         help="auto starts a private broker, memory is a deterministic bus, and "
         "mqtt://HOST:PORT or mqtts://HOST:PORT is your own.",
+    ),
+]
+LOCAL_BROKER = "mqtt://127.0.0.1:1883"
+Url: TypeAlias = Annotated[
+    str, typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")
+]
+Run: TypeAlias = Annotated[
+    str, typer.Option("--run", metavar="NAME", help="The name that all parties of a run share.")
+]
+Algorithm: TypeAlias = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="How the aggregator steers the homes: a name, or FILE.py:FUNCTION."
     ),
 ]
 Seed: TypeAlias = Annotated[
@@ -60,6 +74,22 @@ def overrides_of(changes: list[str] | None, options: Mapping[str, object]) -> di
 
     given = {key: value for key, value in options.items() if value is not None}
     return dict(map(parse_override, changes or ())) | given
+
+
+def scenario_of(
+    source: str | None,
+    changes: list[str] | None,
+    solver: str | None = None,
+    seed: int | None = None,
+    algorithm: str | None = None,
+) -> "Scenario":
+    """The scenario, with what the command line changes."""
+    from flexmarket.plugins import anchored
+    from flexmarket.scenario.loader import load
+
+    name = algorithm and anchored(algorithm, Path.cwd())
+    given = {"algorithm.name": name, "solver.name": solver, "seed": seed}
+    return load(source, overrides_of(changes, given))
 
 
 def split(names: str | None) -> list[str] | None:

@@ -1,20 +1,15 @@
 """A run's progress on standard error: a live bar on a terminal, plain lines elsewhere."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING
 
 from rich import progress as bars
 from rich.console import Console
 
 from flexmarket.cli.terminal import note
 from flexmarket.report.words import count, eur
-
-if TYPE_CHECKING:
-    from flexmarket.simulation.model import Progress
-
-Listener = Callable[["Progress"], None]
+from flexmarket.simulation.progress import Listener, Progress
 
 #: A long round gets a plain line this often, so that a log shows that the run is alive.
 _HEARTBEAT_S = 10.0
@@ -44,7 +39,7 @@ def _bar(console: Console) -> Iterator[Listener]:
     with bars.Progress(*columns, console=console, transient=True, refresh_per_second=5) as bar:
         task = bar.add_task("Starting", total=None, state="")
 
-        def update(now: "Progress") -> None:
+        def update(now: Progress) -> None:
             state = ", ".join([f"{now.done}/{now.total}", *_amounts(now)])
             title, done = _title(now), now.done
             bar.update(task, description=title, completed=done, total=now.total, state=state)
@@ -63,14 +58,14 @@ class _Lines:
         self._printed_at = 0.0
         self._session = 0
 
-    def __call__(self, now: "Progress") -> None:
+    def __call__(self, now: Progress) -> None:
         if now.sessions == 1:
             self._by_round(now)
         elif self._session < now.session <= now.sessions:
             self._session = now.session
             note(_session(now))
 
-    def _by_round(self, now: "Progress") -> None:
+    def _by_round(self, now: Progress) -> None:
         if not now.total:
             return
         if _title(now) != self._title:
@@ -82,19 +77,19 @@ class _Lines:
         self._title, self._printed_at = _title(now), time.monotonic()
 
 
-def _line(now: "Progress", state: str) -> str:
+def _line(now: Progress, state: str) -> str:
     return ", ".join([f"{_title(now)}: {state}", *_amounts(now)])
 
 
-def _title(now: "Progress") -> str:
+def _title(now: Progress) -> str:
     stage = f"{_session(now)}, {now.stage}" if now.sessions > 1 else now.stage.capitalize()
     return stage + (f", round {now.round}" if now.round else "")
 
 
-def _session(now: "Progress") -> str:
+def _session(now: Progress) -> str:
     return f"Session {now.session} of {now.sessions}"
 
 
-def _amounts(now: "Progress") -> list[str]:
+def _amounts(now: Progress) -> list[str]:
     amounts = {"best so far": now.cost_eur, "bound": now.bound_eur}
     return [f"{name} {eur(value)}" for name, value in amounts.items() if value is not None]

@@ -8,7 +8,6 @@ import typer
 from flexmarket.cli import options
 from flexmarket.cli.exits import exit_status
 from flexmarket.cli.terminal import note, say
-from flexmarket.plugins import anchored
 
 if TYPE_CHECKING:
     from flexmarket.report.result import Result
@@ -18,37 +17,42 @@ if TYPE_CHECKING:
 def run(
     scenario: options.Source = None,
     out: options.Out = None,
-    algorithm: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="How the aggregator steers the homes: a name, or FILE.py:FUNCTION."
-        ),
-    ] = None,
+    algorithm: options.Algorithm = None,
     solver: options.Solver = None,
     broker: options.Broker = "auto",
     seed: options.Seed = None,
     changes: options.Changes = None,
     overwrite: options.Overwrite = False,
+    name: Annotated[
+        str | None,
+        typer.Option("--run", metavar="NAME", help="Its name in topics. By default, a random one."),
+    ] = None,
 ) -> None:
     """Run a market, tell what happened, and write the result folder."""
     with exit_status():
-        from flexmarket.scenario.loader import load
         from flexmarket.simulation import folder
 
         options.check_out(out, overwrite, folder.RESULT_LAYOUT)
-        name = algorithm and anchored(algorithm, Path.cwd())
-        given = {"algorithm.name": name, "solver.name": solver, "seed": seed}
-        result = _simulate(load(scenario, options.overrides_of(changes, given)), broker)
-        directory = options.save(result, out, overwrite)
-        note("")
-        say(result.story())
-        say(f"\nResult: {directory}\nReport: {directory / folder.REPORT}")
+        case = options.scenario_of(scenario, changes, solver, seed, algorithm)
+        conclude(_simulate(case, broker, name), out, overwrite)
 
 
-def _simulate(scenario: "Scenario", broker: str) -> "Result":
+def conclude(result: "Result", out: Path | None, overwrite: bool) -> None:
+    """Write the folder and tell the story."""
+    from flexmarket.simulation import folder
+
+    directory = options.save(result, out, overwrite)
+    note("")
+    say(result.story())
+    say(f"\nResult: {directory}\nReport: {directory / folder.REPORT}")
+
+
+def _simulate(scenario: "Scenario", broker: str, name: str | None) -> "Result":
     from flexmarket.api import Market
     from flexmarket.cli.progress import show_progress
 
-    with show_progress() as progress, Market(scenario, broker, progress) as market:
+    with show_progress() as progress, Market(scenario, broker, progress, name) as market:
         note(f"Running {scenario.name} over {market.broker_description}.")
+        if expected := ", ".join(map(str, scenario.settings.outside.addresses)):
+            note(f"The run {market.run_name!r} expects these from outside: {expected}.")
         return market.result()

@@ -60,6 +60,11 @@ class Ledger:
         loads = {site: np.nan_to_num(each.baseline_kwh) for site, each in self.accounts.items()}
         return total_kwh(loads, sites, self.periods)
 
+    def metered_kwh(self, sites: frozenset[str]) -> Array:
+        """The net load of a group, with its baseline for a site that gave no reading."""
+        flex_kwh = {site: account.flex_kwh for site, account in self.accounts.items()}
+        return self.baseline_kwh(sites) - total_kwh(flex_kwh, sites, self.periods)
+
     def spread(self, values: Sequence[float] | Array, window: slice, rest: float = 0.0) -> Array:
         """A window's series as one over the whole run."""
         whole = np.full(self.periods, rest)

@@ -21,6 +21,12 @@ class Baseline(Message):
     """The periods on offer."""
     net_kwh: Series
     """The customers' total in each period."""
+    requested_kwh: Series
+    """What the buyer has requested for these periods in earlier conversations."""
+    ordered_kwh: Series
+    """What it has ordered of that. These orders stand."""
+    spent_eur: Amount
+    """The price of all its orders so far."""
 
 
 class Stance(Message):

@@ -31,7 +31,12 @@ class Rejection(Message):
     type: Literal["rejection"] = "rejection"
     rejected: Text
     """The type of the message, as its topic gave it."""
+    rejected_turn: int | None = None
+    """Its round or revision, or 0 if it has neither; null if it could not be read."""
     fault: Fault
     """The kind of mistake."""
     reason: Text
     """The mistake, for a person."""
+
+    def concerns(self, message: Message) -> bool:
+        return message.key == (self.conversation, self.rejected, self.rejected_turn)

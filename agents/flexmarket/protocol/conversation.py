@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from flexmarket.protocol.content import Content
 from flexmarket.protocol.envelope import Horizon, Message
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.site_messages import Meter
@@ -27,11 +28,14 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
         Transition(("called", "planning"), "hems", "plan", "planning"),
         Transition(("planning",), "aggregator", "signal", "planning"),
         Transition(("planning",), "aggregator", "inspect", "inspected"),
+        Transition(("inspected",), "aggregator", "dispatch", "dispatched"),
         Transition(("inspected",), "hems", "site", "planning"),
         Transition(("planning", "dispatched"), "aggregator", "dispatch", "dispatched"),
         Transition(("dispatched",), "hems", "ack", "planning"),
         Transition(("dispatched",), "aggregator", "signal", "dispatched"),
-        Transition(("planning", "dispatched"), "aggregator", "meter", "metering"),
+        Transition(
+            (START, "planning", "dispatched", "inspected"), "aggregator", "meter", "metering"
+        ),
         Transition(("metering",), "hems", "reading", "done"),
     ),
     ("aggregator", "buyer"): (
@@ -59,7 +63,7 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
 ANY_TIME = frozenset({"busy", "close", "goodbye", "rejection"})
 
 #: Series that hold one value for each period of the horizon.
-_PER_PERIOD = ("net_kwh", "flex_kwh", "min_net_kwh", "max_net_kwh")
+_PER_PERIOD = ("net_kwh", "flex_kwh", "requested_kwh", "ordered_kwh", "min_net_kwh", "max_net_kwh")
 
 
 class Conversation:
@@ -77,6 +81,7 @@ class Conversation:
         self.number = 0
         self.state = START
         self.horizon: Horizon | None = None
+        self.content = Content()
         self._passed_periods = 0
         self._seen: set[tuple[Party, str]] = set()
 
@@ -94,12 +99,16 @@ class Conversation:
         state = START if is_new else self.state
         is_repeat = not is_new and (sender, message.type) in self._seen
         if not is_repeat and self._next(state, sender, message) is None:
+            if message.type == "order" and not is_new and ("aggregator", "offer") in self._seen:
+                raise ProtocolError("expired", "the offer has expired")
             raise ProtocolError(
                 "out_of_turn",
                 f"{message.type} is not expected in conversation {message.conversation}, "
                 f"which is {state}",
             )
         self._check_lengths(message, getattr(message, "horizon", self.horizon))
+        if not is_new:
+            self.content.check(message)
 
     def record(self, sender: Party, message: Message) -> None:
         """Move on by a message that was sent or taken."""
@@ -107,7 +116,8 @@ class Conversation:
             return
         if message.conversation > self.number:
             self.number, self.state, self._seen = message.conversation, START, set()
-            self.horizon = getattr(message, "horizon", None)
+            self.horizon, self.content = getattr(message, "horizon", None), Content()
+        self.content.record(message)
         self._seen.add((sender, message.type))
         if isinstance(message, Meter):
             self._passed_periods = len(message.baseline_kwh)
@@ -121,15 +131,18 @@ class Conversation:
         return None
 
     def _check_lengths(self, message: Message, horizon: Horizon | None) -> None:
-        if horizon is None:
+        if message.type == "reading":
+            expected = self._passed_periods
+        elif horizon is not None:
+            expected = horizon.periods
+        else:
             return
-        expected = self._passed_periods if message.type == "reading" else horizon.periods
-        for name in _PER_PERIOD:
-            values = getattr(message, name, None)
+        columns = {name: getattr(message, name, None) for name in _PER_PERIOD}
+        for name, values in (columns | getattr(message, "columns", {})).items():
             if values is not None and len(values) != expected:
                 raise ProtocolError(
                     "wrong_length", f"{name} has {len(values)} values, not {expected}"
                 )
         reach = [term.period + 1 for term in getattr(message, "terms", ())]
-        if max([len(getattr(message, "baseline_kwh", ())), *reach]) > horizon.periods:
-            raise ProtocolError("wrong_length", f"the horizon has {horizon.periods} periods")
+        if max([len(getattr(message, "baseline_kwh", ())), *reach]) > expected:
+            raise ProtocolError("wrong_length", f"the horizon has {expected} periods")

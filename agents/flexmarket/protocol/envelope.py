@@ -9,6 +9,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from flexmarket.base import Array
 
+VERSION = 1
 #: Far above any real energy or price, and low enough for a solver to take.
 LARGEST = 1e9
 

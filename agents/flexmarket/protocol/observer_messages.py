@@ -8,6 +8,11 @@ from typing import Literal
 from flexmarket.protocol.buyer_messages import Light
 from flexmarket.protocol.envelope import Count, Horizon, Message, Record, Series
 
+SCHEDULE_COLUMNS = (
+    *("baseline_net_kwh", "net_kwh", "charge_kwh", "discharge_kwh", "pv_kwh", "soc_kwh"),
+    *("load_kwh", "pv_available_kwh", "energy_eur", "ageing_eur", "baseline_cost_eur"),
+)
+
 
 class RoundEntry(Record):
     """One round of coordination."""
@@ -43,6 +48,7 @@ class TradeEntry(Record):
     refused: bool
     periods: tuple[Count, ...]
     baseline_kwh: Series
+    metered_kwh: Series
     requested_kwh: Series
     offered_kwh: Series
     ordered_kwh: Series
@@ -55,6 +61,13 @@ class TradeEntry(Record):
     penalty_eur: float
 
 
+class MeterEntry(Record):
+    """All that the aggregator knows of a site's run. Without a reading it is on its baseline."""
+
+    baseline_net_kwh: Series
+    net_kwh: Series
+
+
 class HouseholdEntry(Record):
     """What one household contributed, what that cost it, and what it is paid."""
 
@@ -62,6 +75,8 @@ class HouseholdEntry(Record):
     contribution_kwh: float
     cost_eur: float
     payment_eur: float
+    #: For a site that may not answer the observer.
+    meter: MeterEntry | None = None
 
 
 class Minutes(Message):
@@ -83,6 +98,8 @@ class Minutes(Message):
     """A proven lower bound on the cost of the dispatched flexibility."""
     converged: bool
     """Whether every coordination met its stopping rule."""
+    lost: tuple[str, ...]
+    """The sites that were set aside at some point."""
     warnings: tuple[str, ...]
     """What went wrong on the way."""
 

@@ -4,9 +4,11 @@ A topic is `flexmarket/<run>/<sender>/<recipient>/<type>`. A party's address is 
 and doubles as its user name on a broker with access control.
 """
 
+import re
 from typing import Literal, NamedTuple, TypeAlias
 from urllib.parse import quote, unquote
 
+from flexmarket.errors import InputError
 from flexmarket.protocol.errors import ProtocolError
 
 ROOT = "flexmarket"
@@ -59,6 +61,12 @@ class Topic(NamedTuple):
         raise ProtocolError(
             "malformed", f"{topic!r} is not {ROOT}/<run>/<sender>/<recipient>/<type>"
         )
+
+
+def check_run(run: str) -> None:
+    """Raise InputError unless `run` can name a run."""
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", run):
+        raise InputError(f"the name of a run is up to 64 letters, digits and _.-, not {run!r}")
 
 
 def inbox(run: str, address: Address) -> str:

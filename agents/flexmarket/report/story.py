@@ -8,6 +8,14 @@ from flexmarket.report.trades import tell_lights, tell_trades
 from flexmarket.report.words import count, day, eur, percent_at_most
 from flexmarket.simulation.result import Result
 
+FATES = {
+    "loss": "were lost",
+    "dropout": "met a site that had dropped out",
+    "duplicate": "came twice",
+    "reorder": "were held back",
+    "slow": "came late from a slow site",
+}
+
 
 @dataclass(frozen=True)
 class Story:
@@ -36,6 +44,8 @@ def tell(result: Result) -> Story:
     ]
     if _has_orders(summary):
         paragraphs.append(_money(summary))
+    if network := _network(summary):
+        paragraphs.append(network)
     return Story(paragraphs, _warnings(summary))
 
 
@@ -89,10 +99,25 @@ def _money(summary: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _network(summary: Mapping[str, Any]) -> list[str]:
+    lines = []
+    if faults := summary["faults"]:
+        told = ", ".join(
+            f"{faults[kind]:,} {fate}" for kind, fate in FATES.items() if kind in faults
+        )
+        lines.append(f"Of {count(summary['messages'], 'message')}, {told}.")
+    if rejected := summary["rejected"]:
+        told = ", ".join(f"{n:,} {kind.replace('_', ' ')}" for kind, n in sorted(rejected.items()))
+        lines.append(f"Messages that were rejected: {told}.")
+    return lines
+
+
 def _warnings(summary: Mapping[str, Any]) -> list[str]:
     """`admm` stops on the proven gap, so where the story tells that gap it needs no warning."""
     gap_is_told = _has_orders(summary) and summary["lower_bound_eur"] is not None
     if summary["converged"] or (summary["algorithm"] == "admm" and gap_is_told):
         return list(summary["warnings"])
     unfinished = "The algorithm stopped before it converged, so the best plans found were used."
+    if summary["algorithm"] == "admm":
+        unfinished = "Not every plan was proven to be within algorithm.gap of the optimum."
     return [*summary["warnings"], unfinished]

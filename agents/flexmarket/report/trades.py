@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from flexmarket.protocol.observer_messages import Minutes
 from flexmarket.report.words import buyer, count, day, eur, kwh, windows
 from flexmarket.simulation.result import Result
 
@@ -13,6 +14,7 @@ Trade: TypeAlias = Mapping[str, Any]
 #: Amounts closer than this are told as equal: the story counts whole Wh.
 _VISIBLE_KWH = 1e-3
 _MOST_IN_FULL = 3
+_STEPS = ("requested", "offered", "ordered", "delivered")
 _LIGHTS = {
     "green": "a green light: no buyer has priority, and the highest bid goes first",
     "amber": "an amber light: it goes first, and others get only what does not hurt it",
@@ -43,6 +45,17 @@ def tell_trades(result: Result, dated: bool) -> Iterator[list[str]]:
             yield _in_brief([trades[index] for index in (first, *others)], result)
         else:
             yield [_request(result, first, dated), *_answer(trade)]
+
+
+def tell_minutes(minutes: Minutes) -> Iterator[str]:
+    """What the aggregator itself knows of a run."""
+    for trade in minutes.trades:
+        amounts = {name: getattr(trade, f"{name}_kwh") for name in _STEPS}
+        steps = ", ".join(f"{name} {kwh(sum(map(abs, each)))}" for name, each in amounts.items())
+        yield f"{trade.buyer}: {steps}; it pays {eur(trade.payment_eur - trade.penalty_eur)}."
+    if not minutes.trades:
+        yield "Nobody asked for flexibility."
+    yield from (f"Warning: {warning}" for warning in minutes.warnings)
 
 
 def _customers(trade: Trade, result: Result) -> str:

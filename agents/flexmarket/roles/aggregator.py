@@ -5,13 +5,12 @@ import mesa
 from flexmarket.market.ledger import Ledger
 from flexmarket.protocol.common_messages import Close
 from flexmarket.protocol.envelope import Message
-from flexmarket.protocol.errors import ProtocolError
-from flexmarket.protocol.site_messages import Plan
+from flexmarket.protocol.observer_messages import Minutes
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
 from flexmarket.roles.caller import Caller, Script
 from flexmarket.roles.charter import Charter
 from flexmarket.roles.record import Record
-from flexmarket.roles.role import Effects
+from flexmarket.roles.role import Effects, Save
 from flexmarket.roles.session import Session
 from flexmarket.roles.status import Status
 from flexmarket.roles.timing import Timing
@@ -20,10 +19,12 @@ from flexmarket.roles.timing import Timing
 class AggregatorRole(Caller):
     """Runs the market's sessions, settles, reports to the observer, and closes the run."""
 
-    def __init__(self, model: mesa.Model, charter: Charter, timing: Timing) -> None:
+    def __init__(
+        self, model: mesa.Model, charter: Charter, timing: Timing, record: Record | None = None
+    ) -> None:
         super().__init__(model, AGGREGATOR, timing)
         self.status = Status()
-        self.record = Record(Ledger(charter.horizon.periods))
+        self.record = record or Record(Ledger(charter.horizon.periods))
         self._charter = charter
         self._session: Session | None = None
         self._members = dict.fromkeys(
@@ -34,37 +35,50 @@ class AggregatorRole(Caller):
             ]
         )
 
+    @property
+    def minutes(self) -> Minutes:
+        return self.record.minutes(self._charter)
+
     def _script(self) -> Script[None]:
         record = self.record
         while record.sessions < len(self._charter.sittings):
-            self._next_conversation()
+            if not record.is_dispatched:
+                yield from self._next_conversation()
             self.status.session = record.sessions + 1
             self._session = Session(self, self._charter, record, self.status)
             yield from self._session.run()
-            record.sessions += 1
-        self._next_conversation()
+        yield from self._next_conversation()
         self.status.enter("settlement")
         bills = record.settlements()
         yield from self.tell({Address("buyer", name): bill for name, bill in bills.items()})
         self.status.enter("results")
-        yield from self.gather({OBSERVER: record.minutes(self._charter)})
-        yield from self.tell(dict.fromkeys(self._members, Close(conversation=record.conversation)))
+        yield from self._report()
+        present = [to for to in self._members if to != OBSERVER or self.outbox.has_heard(to)]
+        yield from self.tell(dict.fromkeys(present, Close(conversation=record.conversation)))
 
-    def _next_conversation(self) -> None:
+    def _next_conversation(self) -> Script[None]:
         self.record.conversation += 1
+        self.outbox.pardon()
         for member in self._members:
             self.outbox.withdraw(member, lambda _: True)
+        yield Save()
+
+    def _report(self) -> Script[None]:
+        """A run need not have an observer. One that answers gets the time that it needs."""
+        yield from self.tell({OBSERVER: self.minutes})
+        poll = self.poll
+        yield lambda now: not poll.waiting or not self.outbox.has_heard(OBSERVER)
 
     def _knows(self, sender: Address) -> bool:
         return sender in self._members
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
         session = self._session
-        if session is None or message.conversation != session.fleet.conversation:
-            return
-        if isinstance(message, Plan) and message.round > session.fleet.book.rounds:
-            raise ProtocolError("out_of_turn", f"round {message.round} has not been opened")
-        if sender.party == "buyer":
+        if (
+            session
+            and sender.party == "buyer"
+            and message.conversation == session.fleet.conversation
+        ):
             session.desk.check(sender.name, message, now)
 
     def _on_heard(self, sender: Address, message: Message) -> Effects:

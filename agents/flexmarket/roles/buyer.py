@@ -10,7 +10,6 @@ from flexmarket.base import Array
 from flexmarket.market.decision import Offer, decide
 from flexmarket.market.needs import Capacity, Stated
 from flexmarket.market.terms import Buyer
-from flexmarket.market.trade import share_of_price_eur
 from flexmarket.protocol import buyer_messages as wire
 from flexmarket.protocol.common_messages import Receipt
 from flexmarket.protocol.envelope import Horizon, Message, series
@@ -31,11 +30,9 @@ class BuyerRole(Role):
     def __init__(self, model: mesa.Model, buyer: Buyer, horizon: Horizon) -> None:
         super().__init__(model, Address("buyer", buyer.terms.name))
         self.buyer = buyer
-        self.spent_eur = 0.0
         self._horizon = horizon
         self._replies: dict[Hashable, Message] = {}
-        self._asked_kwh = np.zeros(horizon.periods)
-        self._has_asked = False
+        self._spent_eur = 0.0
         self._baseline_kwh = self._requested_kwh = np.zeros(0)
 
     def _knows(self, sender: Address) -> bool:
@@ -63,14 +60,13 @@ class BuyerRole(Role):
         terms, window = self.buyer.terms, self._horizon.locate(baseline.horizon)
         assert window is not None  # checked on arrival
         self._baseline_kwh = np.array(baseline.net_kwh)
-        self._requested_kwh = self._new_need_kwh(window)
+        self._requested_kwh = self._new_need_kwh(window, np.array(baseline.requested_kwh))
+        self._spent_eur = baseline.spent_eur
         stance = wire.NoRequest(
             conversation=baseline.conversation, light=terms.shown_light, **self._limits(window)
         )
-        if not self._requested_kwh.any() and (self._has_asked or not self._states_zero()):
+        if not self._requested_kwh.any() and (window.start or not self._states_zero()):
             return stance
-        self._has_asked = True
-        self._asked_kwh[window] += self._requested_kwh
         return wire.Request(
             **stance.model_dump(exclude={"type"}),
             flex_kwh=series(self._requested_kwh),
@@ -79,12 +75,12 @@ class BuyerRole(Role):
             penalty_eur_kwh=terms.penalty_eur_kwh,
         )
 
-    def _new_need_kwh(self, window: slice) -> Array:
+    def _new_need_kwh(self, window: slice, asked_kwh: Array) -> Array:
         wanted_kwh = sum(
             (need.wanted_kwh(self._baseline_kwh, window) for need in self.buyer.needs),
             np.zeros_like(self._baseline_kwh),
         )
-        more_kwh = wanted_kwh - self._asked_kwh[window]
+        more_kwh = wanted_kwh - asked_kwh
         return np.where(np.sign(wanted_kwh) * more_kwh > _SMALLEST_KWH, more_kwh, 0.0)
 
     def _states_zero(self) -> bool:
@@ -109,10 +105,9 @@ class BuyerRole(Role):
             requested_kwh=self._requested_kwh,
             flex_kwh=np.array(message.flex_kwh),
             price_eur=message.price_eur,
-            spent_eur=self.spent_eur,
+            spent_eur=self._spent_eur,
         )
         decision = decide(offer)
-        self.spent_eur += share_of_price_eur(offer.price_eur, offer.flex_kwh, decision.flex_kwh)
         return wire.Order(
             conversation=message.conversation,
             flex_kwh=series(decision.flex_kwh),

@@ -9,14 +9,14 @@ import mesa
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.topics import Address
 from flexmarket.roles.outbox import Outbox, Poll
-from flexmarket.roles.role import Effects, Role, Send, Wake, Work
+from flexmarket.roles.role import Effects, Role, Save, Send, Wake, Work
 from flexmarket.roles.timing import Timing
 
 T = TypeVar("T")
 
-#: A script yields a condition to wait for, work whose result it is then given, or a message.
+#: A script yields a condition to wait for, work whose result it is then given, or an effect.
 Condition: TypeAlias = Callable[[float], bool]
-Script: TypeAlias = Generator[Condition | Work | Send, Any, T]
+Script: TypeAlias = Generator[Condition | Work | Send | Save, Any, T]
 
 #: Deadlines and repeats are looked at this many times per `resend_s`.
 _TICKS = 4
@@ -101,6 +101,6 @@ class Caller(Role):
                 self._steps, self.finished = None, True
                 return
             result = None
-            self._pause = None if isinstance(step, Send) else step
-            if isinstance(step, Send | Work):
+            self._pause = None if isinstance(step, Send | Save) else step
+            if isinstance(step, Send | Save | Work):
                 yield step

@@ -22,6 +22,8 @@ class Charter:
     horizon: Horizon
     sittings: tuple[Sitting, ...]
     sites: tuple[str, ...]
+    #: The sites that are played by outside agents.
+    outside: frozenset[str]
     buyers: Mapping[str, Contract]
     rules: MarketRules
     algorithm: AlgorithmSettings

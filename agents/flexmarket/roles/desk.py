@@ -7,7 +7,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.market.band import Band
-from flexmarket.market.trade import Trade, within
+from flexmarket.market.trade import Trade
 from flexmarket.protocol import buyer_messages as wire
 from flexmarket.protocol.envelope import Message, series
 from flexmarket.protocol.errors import ProtocolError
@@ -15,9 +15,6 @@ from flexmarket.protocol.topics import Address
 from flexmarket.roles.caller import Caller, Script
 from flexmarket.roles.charter import Charter
 from flexmarket.roles.record import Record
-
-#: An order may pass its offer by this much, so that a person can type it rounded.
-_ROUNDING_KWH = 1e-3
 
 
 def _address(buyer: str) -> Address:
@@ -41,32 +38,16 @@ class Desk:
         is_dso = self._charter.buyers[buyer].role == "dso"
         if isinstance(message, wire.Stance) and message.light != "green" and not is_dso:
             raise ProtocolError("invalid", f"only a DSO may show a light that is {message.light}")
-        if not isinstance(message, wire.Order) or buyer not in self._offers:
-            return
-        offer, ordered_kwh = self._offers[buyer], np.array(message.flex_kwh)
-        if now > offer.expires_at.timestamp():
+        offer = self._offers.get(buyer)
+        if isinstance(message, wire.Order) and offer and now > offer.expires_at.timestamp():
             raise ProtocolError("expired", f"the offer expired at {offer.expires_at}")
-        excess_kwh = np.abs(ordered_kwh - within(ordered_kwh, np.array(offer.flex_kwh)))
-        if excess_kwh.max() > _ROUNDING_KWH:
-            period = int(excess_kwh.argmax())
-            raise ProtocolError(
-                "invalid",
-                f"period {period} orders {ordered_kwh[period]:g} kWh, "
-                f"which is not between 0 and the offer of {offer.flex_kwh[period]:g}",
-            )
 
     def collect_requests(self) -> Script[list[Trade]]:
         """Each buyer sees the baseline of its own customers only."""
         ledger, window, buyers = self._record.ledger, self._window, self._charter.buyers
-        horizon = self._charter.horizon.part(window.start, window.stop - window.start)
         baseline_kwh = {name: ledger.baseline_kwh(buyers[name].sites) for name in buyers}
         replies = yield from self._ask(
-            {
-                name: wire.Baseline(
-                    conversation=self._conversation, horizon=horizon, net_kwh=series(kwh[window])
-                )
-                for name, kwh in baseline_kwh.items()
-            }
+            {n: self._baseline(n, kwh) for n, kwh in baseline_kwh.items()}
         )
         self._stances = {name: m for name, m in replies.items() if isinstance(m, wire.Stance)}
         return [
@@ -86,6 +67,18 @@ class Desk:
             for name, request in replies.items()
             if isinstance(request, wire.Request)
         ]
+
+    def _baseline(self, buyer: str, net_kwh: Array) -> wire.Baseline:
+        window, nothing = self._window, np.zeros_like(net_kwh)
+        trades = [trade for trade in self._record.ledger.trades if trade.buyer == buyer]
+        return wire.Baseline(
+            conversation=self._conversation,
+            horizon=self._charter.horizon.part(window.start, window.stop - window.start),
+            net_kwh=series(net_kwh[window]),
+            requested_kwh=series(sum((trade.requested_kwh for trade in trades), nothing)[window]),
+            ordered_kwh=series(sum((trade.ordered_kwh for trade in trades), nothing)[window]),
+            spent_eur=sum(trade.price_eur for trade in trades),
+        )
 
     def bands(self, served: str | None) -> dict[str, Band]:
         """By buyer, the limits on its customers' net load that hold while `served` is served."""

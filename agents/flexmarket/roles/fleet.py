@@ -8,7 +8,6 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.coordination.book import Plan, PlanBook
 from flexmarket.coordination.rounds import Round
-from flexmarket.errors import FlexmarketError
 from flexmarket.protocol import site_messages as wire
 from flexmarket.protocol.envelope import Horizon, Message, series
 from flexmarket.protocol.topics import Address
@@ -47,13 +46,18 @@ class Fleet:
     def elapsed_s(self) -> float:
         return self._caller.now - self._caller.started_at
 
+    @property
+    def objection(self) -> str:
+        """The end of an error message: why a site rejected a question, if one did."""
+        for site, reason in self._caller.outbox.objections.items():
+            return f"; {site.name} rejected it: {reason}"
+        return "; do they use the same broker and the same name of the run?"
+
     def call(self, sites: Sequence[str], horizon: Horizon) -> Script[None]:
         """Open the book with every site's own optimum. A site that is silent takes no part."""
         call = wire.Call(conversation=self.conversation, horizon=horizon)
         replies = yield from self._caller.gather({_address(site): call for site in sites})
         plans = {to.name: m for to, m in replies.items() if isinstance(m, wire.Plan)}
-        if not plans:
-            raise FlexmarketError(f"none of the {len(sites)} sites answered the aggregator's call")
         self.book = PlanBook(
             {site: _plan(plan) for site, plan in plans.items()},
             unproven=[site for site, plan in plans.items() if plan.bound_eur is None],
@@ -62,9 +66,9 @@ class Fleet:
 
     def hear(self, sender: Address, message: Message) -> None:
         """Keep a plan under the round that it names, however late it is."""
-        if message.conversation != self.conversation or sender.name not in self.book.baselines:
+        if message.conversation != self.conversation or not isinstance(message, wire.Plan):
             return
-        if isinstance(message, wire.Plan) and message.round:
+        if message.round:
             self.book.add(sender.name, message.round, _plan(message), message.bound_eur)
             behind = self._behind.get(sender, [])
             behind[:] = [number for number in behind if number > message.round]
@@ -153,7 +157,9 @@ class Fleet:
                 for site, kwh in baseline_kwh.items()
             }
         )
-        return {to.name: m for to, m in replies.items() if isinstance(m, wire.Reading)}
+        readings = {to.name: m for to, m in replies.items() if isinstance(m, wire.Reading)}
+        self.ever_lost.update(baseline_kwh.keys() - readings.keys())
+        return readings
 
 
 def _is_overtaken(question: Message) -> bool:

@@ -48,6 +48,10 @@ class HemsRole(Role):
                 raise ProtocolError("invalid", "this site has no data for that horizon")
             if isinstance(message, wire.Call) and window.start < self._household.real.period:
                 raise ProtocolError("expired", "that horizon starts in the past")
+        if isinstance(message, wire.Meter):
+            conversation = self._conversation(sender)
+            if message.conversation != conversation.number or conversation.horizon is None:
+                raise ProtocolError("out_of_turn", "this site had no call in that conversation")
         if isinstance(message, wire.Inspect) and not self._discloses:
             raise ProtocolError("invalid", "this site keeps its data to itself")
 

@@ -18,7 +18,8 @@ class ObserverRole(Caller):
     """Answers the aggregator's minutes once it has asked every site what it did."""
 
     def __init__(self, model: mesa.Model, sites: Sequence[str], timing: Timing) -> None:
-        super().__init__(model, OBSERVER, timing)
+        patience = {"join_timeout_s": timing.site_timeout_s}  # all have had their time to join
+        super().__init__(model, OBSERVER, timing.model_copy(update=patience))
         self.minutes: Minutes | None = None
         self.schedules: dict[str, ScheduleReport] | None = None
         self._sites = dict.fromkeys(Address("hems", name) for name in sites)

@@ -4,10 +4,12 @@ MQTT's QoS 1 is not enough for this. A broker acknowledges a message and may sti
 a queue is full or the recipient is reconnecting.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from flexmarket.protocol.common_messages import Rejection
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.topics import Address
 from flexmarket.roles.role import Send
@@ -36,6 +38,7 @@ class _Question:
     to: Address
     message: Message
     poll: Poll
+    asked_at: float = 0.0
     sent_at: float = 0.0
     repeats: int = 0
 
@@ -61,6 +64,8 @@ class Outbox:
         self._active_at = 0.0
         #: Peers that have been given up. They are still asked, but nobody waits for them.
         self.lost: set[Address] = set()
+        #: Why peers rejected a question, and so were given up at once.
+        self.objections: dict[Address, str] = {}
 
     def ask(self, questions: dict[Address, Message]) -> Poll:
         waiting = {address for address in questions if address not in self.lost}
@@ -80,15 +85,34 @@ class Outbox:
     def hear(self, sender: Address, message: Message, now: float) -> None:
         """Note a sign of life, and close the question that it answers."""
         peer = self._peers.setdefault(sender, _Peer())
-        peer.has_spoken, peer.ignored = True, 0
-        self.lost.discard(sender)
-        for question in peer.questions:
-            if question.message.is_answered_by(message):
-                question.poll.answers[sender] = message
-                self._close(question)
-                self._credit = min(self._credit + 1, self._timing.window)
-                self._active_at = now
-                return
+        peer.has_spoken = True
+        if isinstance(message, Rejection):
+            if sender.party != "buyer" and any(message.concerns(q.message) for q in peer.questions):
+                self._give_up(sender)
+                self.withdraw(sender, lambda _: True)
+                self.objections[sender] = message.reason
+            return
+        answered = next((q for q in peer.questions if q.message.is_answered_by(message)), None)
+        if answered is not None:
+            answered.poll.answers[sender] = message
+            self._close(answered)
+            self._credit = min(self._credit + 1, self._timing.window)
+            self._active_at = now
+        patience_s = self._timing.busy_timeout_s
+        is_at_work = any(q in self._sent and now - q.asked_at < patience_s for q in peer.questions)
+        if answered is not None or is_at_work:
+            peer.ignored = 0
+            self.lost.discard(sender)
+
+    def has_heard(self, peer: Address) -> bool:
+        return peer in self._peers and self._peers[peer].has_spoken
+
+    def pardon(self) -> None:
+        """Wait for the lost peers again, though only until they have ignored a few repeats."""
+        for address in self.lost:
+            self._peers[address].ignored = 1
+            self._peers[address].ignored_since = -math.inf
+        self.lost.clear()
 
     def due(self, now: float) -> Iterator[Send]:
         """What the window allows of the unsent questions and, after a silence, the repeats."""
@@ -98,7 +122,7 @@ class Outbox:
         while self._unsent and self._credit:
             question = self._unsent.popleft()
             question.poll.unsent -= 1
-            question.poll.last_sent_at = now
+            question.poll.last_sent_at = question.asked_at = now
             if question in self._peers[question.to].questions:
                 yield self._send(question, now)
         if is_quiet:
@@ -128,9 +152,12 @@ class Outbox:
         patience_s = self._timing.site_timeout_s if peer.has_spoken else self._timing.join_timeout_s
         is_silent = peer.ignored > _REPEATS and now - peer.ignored_since >= patience_s
         if is_silent and question.to.party != "buyer":  # buyers have deadlines instead
-            self.lost.add(question.to)
-            for each in peer.questions:
-                each.poll.waiting.discard(question.to)
+            self._give_up(question.to)
+
+    def _give_up(self, address: Address) -> None:
+        self.lost.add(address)
+        for question in self._peers[address].questions:
+            question.poll.waiting.discard(address)
 
     def _close(self, question: _Question) -> None:
         self._peers[question.to].questions.remove(question)

@@ -10,7 +10,13 @@ from flexmarket.market.settlement import Bill, household_payments_eur
 from flexmarket.market.trade import Trade, volume_kwh
 from flexmarket.protocol.buyer_messages import SettledOrder, Settlement
 from flexmarket.protocol.envelope import series
-from flexmarket.protocol.observer_messages import HouseholdEntry, Minutes, RoundEntry, TradeEntry
+from flexmarket.protocol.observer_messages import (
+    HouseholdEntry,
+    MeterEntry,
+    Minutes,
+    RoundEntry,
+    TradeEntry,
+)
 from flexmarket.roles.charter import Charter
 
 #: A delivery that falls short by no more than this raises no warning.
@@ -27,6 +33,8 @@ class Record:
     conversation: int = 0
     #: How many sessions are complete.
     sessions: int = 0
+    #: Whether the present session has been dispatched, so that only its metering is left.
+    is_dispatched: bool = False
     #: What the last dispatch has each site do over the run; NaN where it says nothing.
     planned_kwh: dict[str, Array] = field(default_factory=dict)
     rounds: list[RoundEntry] = field(default_factory=list)
@@ -61,13 +69,16 @@ class Record:
 
     def minutes(self, charter: Charter) -> Minutes:
         ledger, bills = self.ledger, self.ledger.bills()
-        trades = [_entry(trade, bill) for trade, bill in zip(ledger.trades, bills, strict=True)]
+        trades = [
+            _entry(trade, bill, ledger) for trade, bill in zip(ledger.trades, bills, strict=True)
+        ]
         cost_eur = {site: account.cost_eur for site, account in ledger.accounts.items()}
         share_kwh = {site: ledger.contribution_kwh(site) for site in ledger.accounts}
         revenue_eur = sum(bill.settled_eur for bill in bills)
         paid_eur = household_payments_eur(
             revenue_eur, cost_eur, share_kwh, charter.rules.household_share
         )
+        unseen = self.lost | charter.outside
         return Minutes(
             conversation=self.conversation,
             horizon=charter.horizon,
@@ -79,14 +90,23 @@ class Record:
                     contribution_kwh=share_kwh[site],
                     cost_eur=cost_eur[site],
                     payment_eur=paid_eur[site],
+                    meter=self._meter(site) if site in unseen else None,
                 )
                 for site in charter.sites
                 if site in ledger.accounts
             ),
             rounds=tuple(self.rounds),
-            bound_eur=self.bound_eur if self.sessions == 1 else None,
+            bound_eur=self.bound_eur if self.sessions == 1 and not self.lost else None,
             converged=self.converged,
+            lost=tuple(sorted(self.lost)),
             warnings=(*dict.fromkeys(self.warnings), *self._shortfalls(trades), *self._absences()),
+        )
+
+    def _meter(self, site: str) -> MeterEntry:
+        account = self.ledger.accounts[site]
+        baseline_kwh = np.nan_to_num(account.baseline_kwh)
+        return MeterEntry(
+            baseline_net_kwh=series(baseline_kwh), net_kwh=series(baseline_kwh - account.flex_kwh)
         )
 
     @staticmethod
@@ -107,7 +127,7 @@ class Record:
         return [f"Set aside for not answering: {listed}{more}."] if names else []
 
 
-def _entry(trade: Trade, bill: Bill) -> TradeEntry:
+def _entry(trade: Trade, bill: Bill, ledger: Ledger) -> TradeEntry:
     periods = np.flatnonzero(trade.requested_kwh)
     return TradeEntry(
         buyer=trade.buyer,
@@ -120,6 +140,7 @@ def _entry(trade: Trade, bill: Bill) -> TradeEntry:
         refused=trade.refused,
         periods=tuple(periods.tolist()),
         baseline_kwh=series(trade.baseline_kwh[periods]),
+        metered_kwh=series(ledger.metered_kwh(trade.sites)[periods]),
         requested_kwh=series(trade.requested_kwh[periods]),
         offered_kwh=series(trade.offered_kwh[periods]),
         ordered_kwh=series(trade.ordered_kwh[periods]),

@@ -1,6 +1,5 @@
 """What a role is: a Mesa agent that turns events into effects and does no I/O itself."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -10,7 +9,7 @@ import mesa
 from flexmarket.protocol.common_messages import Close, Goodbye, Rejection
 from flexmarket.protocol.conversation import Conversation
 from flexmarket.protocol.envelope import Message
-from flexmarket.protocol.errors import Fault, ProtocolError
+from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.topics import Address
 
 
@@ -36,7 +35,12 @@ class Work:
     function: Callable[[], Any]
 
 
-Effect: TypeAlias = Send | Wake | Work
+@dataclass(frozen=True)
+class Save:
+    """Put the aggregator's record on disk before any later effect."""
+
+
+Effect: TypeAlias = Send | Wake | Work | Save
 Effects: TypeAlias = Iterator[Effect]
 
 
@@ -47,8 +51,6 @@ class Role(mesa.Agent):  # type: ignore[misc]
         super().__init__(model)
         self.address = address
         self.finished = False
-        #: How many received messages were rejected, by kind of mistake.
-        self.rejected: Counter[Fault] = Counter()
         self._conversations: dict[Address, Conversation] = {}
         self._now = 0.0
 
@@ -65,7 +67,7 @@ class Role(mesa.Agent):  # type: ignore[misc]
             conversation.check(sender.party, message)
             self._check(sender, message, now)
         except ProtocolError as error:
-            return self.reject(sender, message.type, error, message.conversation)
+            return self.reject(sender, message.type, error, message)
         conversation.record(sender.party, message)
         if isinstance(message, Close):
             self.finished = True
@@ -81,15 +83,15 @@ class Role(mesa.Agent):  # type: ignore[misc]
         return self._react(now, lambda: self._on_result(result))
 
     def reject(
-        self, sender: Address, kind: str, error: ProtocolError, conversation: int = 1
+        self, sender: Address, kind: str, error: ProtocolError, message: Message | None = None
     ) -> list[Effect]:
-        """Count a bad message and tell its sender why. A rejection itself gets none."""
-        self.rejected[error.fault] += 1
+        """Tell the sender of a bad message why. A rejection itself gets none."""
         if kind == "rejection":
             return []
         rejection = Rejection(
-            conversation=conversation,
+            conversation=message.conversation if message else self._latest(sender),
             rejected=kind[:100],
+            rejected_turn=message.turn if message else None,
             fault=error.fault,
             reason=error.reason[:1000],
         )
@@ -102,6 +104,9 @@ class Role(mesa.Agent):  # type: ignore[misc]
             if isinstance(effect, Send):
                 self._conversation(effect.to).record(self.address.party, effect.message)
         return effects
+
+    def _latest(self, peer: Address) -> int:
+        return max(self._conversations[peer].number, 1) if peer in self._conversations else 1
 
     def _conversation(self, peer: Address) -> Conversation:
         if peer not in self._conversations:

@@ -6,6 +6,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.obligations import Obligation
+from flexmarket.errors import FlexmarketError
 from flexmarket.market import traffic_light
 from flexmarket.market.ledger import total_kwh
 from flexmarket.market.trade import Trade
@@ -14,6 +15,7 @@ from flexmarket.roles.charter import Charter
 from flexmarket.roles.desk import Desk
 from flexmarket.roles.fleet import Fleet
 from flexmarket.roles.record import Record
+from flexmarket.roles.role import Save
 from flexmarket.roles.scheduler import Scheduler, Selection
 from flexmarket.roles.status import Status
 
@@ -43,20 +45,22 @@ class Session:
         self._kept_kwh: dict[Trade, Array] = {}
 
     def run(self) -> Script[None]:
-        yield from self._call_baselines()
-        self._status.enter("request")
-        requests = yield from self.desk.collect_requests()
-        if self._ledger.standing(self._window):
-            self._status.enter("re-plan")
-            yield from self._replan_orders(carry=True)
-        for trade in traffic_light.in_turn(requests):
-            yield from self._negotiate(trade)
-            self._ledger.trades.append(trade)
-        yield from self._dispatch()
-        yield from self._confirm()
+        """A session that a crash cut short starts again, with its orders standing, unless it had
+        been dispatched.
+        """
+        record = self._record
+        if not record.is_dispatched:
+            yield from self._call_baselines()
+            if self._selection.plans:
+                yield from self._trade()
+            self._note_plans()
+            record.is_dispatched, record.bound_eur = True, self._selection.bound_eur
+            record.lost |= self.fleet.ever_lost
+            yield Save()
+            yield from self._confirm()
         yield from self._meter()
-        self._record.bound_eur = self._selection.bound_eur
-        self._record.lost |= self.fleet.ever_lost
+        record.lost |= self.fleet.ever_lost
+        record.is_dispatched, record.sessions = False, record.sessions + 1
 
     def _call_baselines(self) -> Script[None]:
         self._status.enter("baseline")
@@ -64,8 +68,20 @@ class Session:
         horizon = self._charter.horizon.part(window.start, window.stop - window.start)
         yield from self.fleet.call(self._charter.sites, horizon)
         book = self.fleet.book
+        if not book.baselines and not self._ledger.accounts:
+            raise FlexmarketError(f"no site answered the aggregator's call{self.fleet.objection}")
         self._selection = Selection(book.baselines, bound_eur=None if book.unproven else 0.0)
         self._ledger.publish(self._selection.net_kwh, window, self._sitting.renews_baseline)
+
+    def _trade(self) -> Script[None]:
+        self._status.enter("request")
+        requests = yield from self.desk.collect_requests()
+        if self._ledger.standing(self._window):
+            self._status.enter("re-plan")
+            yield from self._replan_orders(carry=True)
+        for trade in traffic_light.in_turn(requests):
+            yield from self._negotiate(trade)
+        yield from self._dispatch()
 
     def _negotiate(self, trade: Trade) -> Script[None]:
         """ALFO for the offer and, if only a part of it is ordered, ALFM for that part."""
@@ -73,6 +89,7 @@ class Session:
             red, period = refusal
             when = f"{self._charter.horizon.time_of(period):%Y-%m-%d %H:%M}"
             reason = f"it opposes the request of {red.buyer} at {when}, under a red light"
+            self._ledger.trades.append(trade)
             yield from self.desk.refuse(trade, reason)
             return
         if trade.light == "red" and traffic_light.overrule(trade, self._ledger.trades):
@@ -82,12 +99,16 @@ class Session:
         selection = yield from self._make_offer(trade)
         self._status.enter("decision")
         yield from self.desk.take_order(trade)
+        self._ledger.trades.append(trade)
         if trade.decision == "declined":
             return
+        trade.cost_eur = selection.cost_eur - before.cost_eur
+        self._note_plans(selection)
+        yield Save()
         if trade.decision == "partial":
             self._status.enter("order")
             selection = yield from self._plan_for(trade, trade.ordered_kwh, selection)
-        trade.cost_eur = selection.cost_eur - before.cost_eur
+            trade.cost_eur = selection.cost_eur - before.cost_eur
         self._selection = selection
         self._kept_kwh[trade] = selection.met_kwh[0]
 
@@ -116,7 +137,7 @@ class Session:
             [wish, *orders, *self._protections(trade.buyer)],
             incumbent,
             penalty * _URGENCY if trade.light == "red" else penalty,
-            trade=len(self._ledger.trades),
+            trade=len([each for each in self._ledger.trades if each is not trade]),
         )
 
     def _replan_orders(self, carry: bool = False) -> Script[None]:
@@ -158,12 +179,14 @@ class Session:
                 self._status.enter("make-up")
                 yield from self._replan_orders()
 
+    def _note_plans(self, selection: Selection | None = None) -> None:
+        self._record.planned_kwh = {
+            site: self._ledger.spread(net_kwh, self._window, np.nan)
+            for site, net_kwh in (selection or self._selection).net_kwh.items()
+        }
+
     def _confirm(self) -> Script[None]:
         ledger = self._ledger
-        self._record.planned_kwh = {
-            site: ledger.spread(net_kwh, self._window, np.nan)
-            for site, net_kwh in self._selection.net_kwh.items()
-        }
         flex_kwh = {
             site: np.nan_to_num(ledger.accounts[site].baseline_kwh - net_kwh)
             for site, net_kwh in self._record.planned_kwh.items()
@@ -175,7 +198,8 @@ class Session:
         self._status.enter("metering")
         accounts = self._ledger.accounts
         passed = slice(self._window.start, self._window.start + self._sitting.passed)
-        baseline_kwh = {site: accounts[site].baseline_kwh[passed] for site in self._selection.plans}
+        sites = self._record.planned_kwh
+        baseline_kwh = {site: accounts[site].baseline_kwh[passed] for site in sites}
         for site, reading in (yield from self.fleet.meter(baseline_kwh)).items():
             accounts[site].metered_kwh[passed] = reading.net_kwh
             accounts[site].cost_eur = reading.cost_eur

@@ -1,5 +1,7 @@
 """How long the aggregator waits, and for whom."""
 
+from typing import Self
+
 from pydantic import Field
 
 from flexmarket.base import Settings
@@ -21,8 +23,16 @@ class Timing(Settings):
     site_timeout_s: float = Field(20.0, gt=0)
     """A site that ignores repeated questions for this long is set aside until it speaks again."""
     join_timeout_s: float = Field(60.0, gt=0)
-    """The same, for a site that has not spoken at all."""
+    """The same, for a site that has not spoken at all. With outside agents the default is 600."""
+    busy_timeout_s: float = Field(900.0, gt=0)
+    """A site that is still only `busy` this long after a question counts as ignoring it."""
     buyer_timeout_s: float = Field(120.0, gt=0)
-    """How long a buyer has to make its request, and how long an offer stands."""
+    """How long a buyer has to make its request, and how long an offer stands. With outside
+    agents the default is 600."""
     window: int = Field(400, ge=1)
     """The most questions sent ahead of their answers. Keep it below the broker's queue limit."""
+
+    def among_strangers(self) -> Self:
+        """With time for a person to start a process or type an order, where none is set."""
+        unset = {"join_timeout_s", "buyer_timeout_s"} - self.model_fields_set
+        return self.model_copy(update=dict.fromkeys(unset, 600.0))

@@ -4,19 +4,17 @@ import tomllib
 from pathlib import Path
 
 from flexmarket.errors import InputError
+from flexmarket.shipped import shipped
 
 DEFAULT = "small"
 FILE_NAME = "scenario.toml"
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-_TEMPLATE = _PACKAGE / "scenario" / "template.toml"
+_TEMPLATE = Path(__file__).with_name("template.toml")
 
 
 def bundled_files() -> dict[str, Path]:
     """The file of each bundled scenario, the default first."""
-    in_wheel, in_checkout = _PACKAGE / "_bundled" / "scenarios", _PACKAGE.parents[1] / "scenarios"
-    folder = in_wheel if in_wheel.is_dir() else in_checkout
-    files = {path.parent.name: path for path in folder.glob(f"*/{FILE_NAME}")}
+    files = {path.parent.name: path for path in shipped("scenarios").glob(f"*/{FILE_NAME}")}
     order = sorted(files, key=lambda name: (name != DEFAULT, name.split("-")[0], len(name), name))
     return {name: files[name] for name in order}
 

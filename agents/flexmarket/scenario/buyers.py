@@ -1,6 +1,7 @@
 """Buyers as a scenario writes them: their terms, their customers and their needs."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -8,6 +9,7 @@ from pydantic import Field, model_validator
 from flexmarket.market.needs import Need
 from flexmarket.market.terms import BuyerTerms
 from flexmarket.roles.rolling import Rolling
+from flexmarket.scenario.flex_request import read_flex_request
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.horizon import Horizon
 from flexmarket.scenario.needs import CapacityTable, PositionTable, Request
@@ -26,6 +28,8 @@ class BuyerTable(BuyerTerms):
     name, or all sites if none has a BRP."""
     requests: tuple[Request, ...] = ()
     """The windows in which the buyer wants flexibility. They add up to one request."""
+    flex_requests: tuple[str, ...] = ()
+    """Files that each hold a UFTP FlexRequest. They add to the windows."""
     capacity: CapacityTable | None = None
     """A DSO asks for its zone's overload."""
     position: PositionTable | None = None
@@ -58,10 +62,12 @@ class BuyerTable(BuyerTerms):
                 return brps.members(self.name)
         return frozenset(sites)
 
-    def needs(self, horizon: Horizon, rolling: Rolling) -> Iterator[Need]:
+    def needs(self, horizon: Horizon, rolling: Rolling, folder: Path) -> Iterator[Need]:
         for index, request in enumerate(self.requests):
             with located(f"requests.{index}: "):
                 yield from request.on(horizon, rolling)
+        for name in self.flex_requests:
+            yield read_flex_request(folder / name, horizon)
         for key, table in (("capacity", self.capacity), ("position", self.position)):
             if table is not None:
                 with located(f"{key}: "):

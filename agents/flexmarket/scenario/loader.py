@@ -17,7 +17,7 @@ from flexmarket.scenario.bundled import DEFAULT, FILE_NAME, bundled_files
 from flexmarket.scenario.document import apply_override, read_document
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.portfolio import build_sites
-from flexmarket.scenario.problems import explain, hint_or_choices
+from flexmarket.scenario.problems import did_you_mean, explain, hint_or_choices
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.scenario.schema import ScenarioFile
 
@@ -36,8 +36,10 @@ def load(
     profiles = settings.profiles.on(horizon, folder, settings.seed)
     prices = settings.prices.on(horizon, folder)
     synthetic = settings.profiles.synthetic is not None
-    rows = settings.sites.rows(profiles.names, folder)
-    zones, brps = settings.sites.groups(profiles.names, rows)
+    names = settings.outside.beside(profiles.names)
+    rows = settings.sites.rows(names, folder)
+    zones, brps = settings.sites.groups(names, rows)
+    _check_dropouts(settings, path, names)
     return Scenario(
         name=folder.resolve().name if path.name == FILE_NAME else path.stem,
         description=settings.description,
@@ -50,7 +52,7 @@ def load(
             horizon.period_hours,
             settings.sites.equip(profiles.names, rows, settings.battery, path, synthetic),
         ),
-        buyers=tuple(_buyers(settings, path, profiles.names, zones, brps)),
+        buyers=tuple(_buyers(settings, path, names, zones, brps)),
         zones=zones.of_site,
         brps=brps.of_site,
         synthetic=synthetic,
@@ -136,12 +138,19 @@ def _plugin(name: str, path: Path, key: str) -> str:
     return name
 
 
+def _check_dropouts(settings: ScenarioFile, path: Path, sites: Sequence[str]) -> None:
+    for index, dropout in enumerate(settings.faults.dropouts):
+        for name in sorted(set(dropout.sites) - set(sites)):
+            cause = f"there is no site {name!r}{did_you_mean(name, sites)}"
+            raise InputError(f"{path}: faults.dropouts.{index}.sites: {cause}")
+
+
 def _buyers(
     settings: ScenarioFile, path: Path, sites: Sequence[str], zones: Groups, brps: Groups
 ) -> Iterator[Buyer]:
     for index, table in enumerate(settings.buyers):
         try:
-            needs = tuple(table.needs(settings.horizon, settings.rolling))
+            needs = tuple(table.needs(settings.horizon, settings.rolling, path.parent))
             yield Buyer(table.terms(), table.customers(sites, zones, brps), needs)
         except ValueError as error:
             raise InputError(f"{path}: buyers.{index}.{error}") from None

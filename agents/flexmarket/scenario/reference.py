@@ -14,10 +14,9 @@ from typing import Annotated, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from flexmarket import pages
 from flexmarket.scenario.problems import table_of
 from flexmarket.scenario.schema import ScenarioFile
-
-BEGIN, END = "<!-- settings: begin -->", "<!-- settings: end -->"
 
 _TYPES: dict[object, str] = {
     bool: "boolean",
@@ -45,15 +44,14 @@ _UNITS = {  # by the end of a setting's name; the first that fits
 
 def with_reference(page: str) -> str:
     """`page` with a current reference between its markers."""
-    before, after = page[: page.index(BEGIN)], page[page.index(END) :]
-    return "\n\n".join([before + BEGIN, *_sections(ScenarioFile, "Top level", ""), after])
+    return pages.filled(page, "settings", _sections(ScenarioFile, "Top level", ""))
 
 
 def _sections(table: type[BaseModel], title: str, prefix: str) -> Iterator[str]:
     fields = table.model_fields
     rows = [_row(name, field) for name, field in fields.items() if not table_of(field.annotation)]
     yield f"### {title}"
-    yield "\n".join(["| Setting | Type | Unit | Default | Meaning |", "| --- " * 5 + "|", *rows])
+    yield pages.table(("Setting", "Type", "Unit", "Default", "Meaning"), rows)
     for name, field in fields.items():
         if inner := table_of(field.annotation):
             key = prefix + name
@@ -61,7 +59,7 @@ def _sections(table: type[BaseModel], title: str, prefix: str) -> Iterator[str]:
             yield from _sections(inner, f"`{header}`", f"{key}.")
 
 
-def _row(name: str, field: FieldInfo) -> str:
+def _row(name: str, field: FieldInfo) -> tuple[str, ...]:
     bounds = [
         f"{sign} {getattr(rule, bound)}"
         for bound, sign in _BOUNDS.items()
@@ -70,8 +68,7 @@ def _row(name: str, field: FieldInfo) -> str:
     ]
     kind = f"{_type(field.annotation)} {', '.join(bounds)}".strip()
     unit = next((unit for ending, unit in _UNITS.items() if name.endswith(ending)), "")
-    meaning = " ".join((field.description or "").split()).replace("|", r"\|")
-    return f"| `{name}` | {kind} | {unit} | {_default(field)} | {meaning} |"
+    return f"`{name}`", kind, unit, _default(field), field.description or ""
 
 
 def _type(annotation: object) -> str:

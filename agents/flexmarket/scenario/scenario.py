@@ -28,6 +28,11 @@ class Scenario:
     synthetic: bool
     settings: ScenarioFile
 
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        """Of `sites`, and of the outside sites that join them."""
+        return self.settings.outside.beside(site.name for site in self.sites)
+
     def __repr__(self) -> str:
         return (
             f"Scenario({self.name!r}, date={self.timestamps[0].date()}, "

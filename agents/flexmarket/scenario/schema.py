@@ -11,10 +11,13 @@ from flexmarket.roles.rolling import Rolling
 from flexmarket.roles.timing import Timing
 from flexmarket.scenario.buyers import BuyerTable
 from flexmarket.scenario.horizon import Horizon
+from flexmarket.scenario.outside import Outside
 from flexmarket.scenario.portfolio import ProfilesTable, SitesTable
 from flexmarket.scenario.prices import Prices
+from flexmarket.scenario.problems import hint_or_choices
 from flexmarket.site.battery import Battery
 from flexmarket.site.solver import SolverSettings
+from flexmarket.transport.faults import Faults
 
 
 class ScenarioFile(Settings):
@@ -37,6 +40,8 @@ class ScenarioFile(Settings):
     algorithm: AlgorithmSettings = Field(default_factory=AlgorithmSettings)
     solver: SolverSettings = Field(default_factory=SolverSettings)
     timing: Timing = Field(default_factory=Timing)
+    faults: Faults = Field(default_factory=Faults)
+    outside: Outside = Field(default_factory=Outside)
 
     @model_validator(mode="after")
     def _buyers_have_their_own_names(self) -> Self:
@@ -44,4 +49,8 @@ class ScenarioFile(Settings):
         for index, name in enumerate(names):
             if name in names[:index]:
                 raise ValueError(f"buyers.{index}.name: another buyer is already called {name!r}")
+        for name in self.outside.buyers:
+            if name not in names:
+                hint = hint_or_choices(name, names) if names else ""
+                raise ValueError(f"outside.buyers: no [[buyers]] table has the name {name!r}{hint}")
         return self

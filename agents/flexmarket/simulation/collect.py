@@ -1,6 +1,7 @@
 """From what the observer heard to the tables of a result."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -11,6 +12,7 @@ from flexmarket.market.trade import volume_kwh
 from flexmarket.plugins import short_name
 from flexmarket.protocol.envelope import Record
 from flexmarket.protocol.observer_messages import (
+    SCHEDULE_COLUMNS,
     HouseholdEntry,
     Minutes,
     RoundEntry,
@@ -40,17 +42,25 @@ def collect(
     broker: str,
     elapsed_s: float,
 ) -> Result:
-    schedules = _schedules(scenario, reported)
+    schedules = _schedules(scenario, reported, minutes.households)
+    unseen = [each for each in minutes.households if each.site not in reported]
     baseline_eur = float(schedules["baseline_cost_eur"].sum())
     total_eur = float(schedules["energy_eur"].sum() + schedules["ageing_eur"].sum())
+    total_eur += sum(household.cost_eur for household in unseen)
     cost_eur = round(total_eur - baseline_eur, 10) + 0.0
     reports = reported.values()
     warnings = list(minutes.warnings)
     bound_eur = minutes.bound_eur if scenario.settings.rolling.is_exact else None
+    if unseen:
+        warnings.append(
+            f"Only the meter is known of {len(unseen)} of the sites, so the baseline cost and the "
+            "total cost leave out their own baseline costs."
+        )
     if unproven := sum(report.unproven for report in reports):
         warnings.append(f"{unproven} solves were stopped by the time limit, so are not optimal.")
     if bound_eur is not None and 0 < bound_eur - cost_eur < _ROUNDING_EUR:
         bound_eur = cost_eur
+    messages = [_message(entry) for entry in log]
     summary = {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -60,7 +70,7 @@ def collect(
         "algorithm": short_name(scenario.settings.algorithm.name),
         "solver": scenario.settings.solver.name,
         "broker": broker,
-        "sites": len(scenario.sites),
+        "sites": len(scenario.site_names),
         "period_hours": scenario.period_hours,
         "timezone": str(scenario.timestamps.tz),
         "baseline_cost_eur": baseline_eur,
@@ -77,6 +87,9 @@ def collect(
         "elapsed_s": elapsed_s,
         "trades": [_trade(scenario, trade) for trade in minutes.trades],
         "settlement": _settlement(minutes),
+        "faults": dict(Counter(entry.fault for entry in log if entry.fault)),
+        "rejected": _rejected(messages),
+        "lost_sites": list(minutes.lost),
         "warnings": warnings,
     }
     return Result(
@@ -85,7 +98,7 @@ def collect(
         flexibility=_flexibility(scenario, minutes.trades),
         households=_households(scenario, minutes.households),
         rounds=_frame(RoundEntry, minutes.rounds).astype({"trade": "Int64"}),
-        messages=[_message(entry) for entry in log],
+        messages=messages,
     )
 
 
@@ -108,16 +121,23 @@ def _settlement(minutes: Minutes) -> dict[str, float]:
     }
 
 
-def _schedules(scenario: Scenario, reports: Mapping[str, ScheduleReport]) -> pd.DataFrame:
-    """Period by period, and within a period in the order of the scenario's sites."""
-    names = next(iter(reports.values())).columns
+def _schedules(
+    scenario: Scenario,
+    reports: Mapping[str, ScheduleReport],
+    households: Sequence[HouseholdEntry],
+) -> pd.DataFrame:
+    """Period by period. Of a site that sent no report, only the meter's columns are filled."""
+    known = {each.site: each.meter.model_dump() for each in households if each.meter}
+    known |= {site: report.columns for site, report in reports.items()}
+    sites = [site for site in scenario.site_names if site in known]
+    unknown = np.full(len(scenario.timestamps), np.nan)
     return pd.DataFrame(
         {
-            "timestamp": scenario.timestamps.repeat(len(reports)),
-            "site": list(reports) * len(scenario.timestamps),
+            "timestamp": scenario.timestamps.repeat(len(sites)),
+            "site": sites * len(scenario.timestamps),
             **{
-                name: np.array([report.columns[name] for report in reports.values()]).T.ravel()
-                for name in names
+                name: np.array([known[site].get(name, unknown) for site in sites]).T.ravel()
+                for name in SCHEDULE_COLUMNS
             },
         }
     )
@@ -127,7 +147,7 @@ def _trade(scenario: Scenario, trade: TradeEntry) -> dict[str, Any]:
     requested_kwh = np.array(trade.requested_kwh)
     is_up, is_down = (requested_kwh > 0).any(), (requested_kwh < 0).any()
     return {
-        **trade.model_dump(exclude={"baseline_kwh", "periods", "opened"}),
+        **trade.model_dump(exclude={"baseline_kwh", "metered_kwh", "periods", "opened"}),
         **{name: volume_kwh(np.array(getattr(trade, name))) for name in _AMOUNTS_OF_A_TRADE},
         "direction": "both" if is_up and is_down else "down" if is_down else "up",
         "requested_at": scenario.timestamps[trade.opened].isoformat(timespec="minutes"),
@@ -144,14 +164,14 @@ def _flexibility(scenario: Scenario, trades: Sequence[TradeEntry]) -> pd.DataFra
             "timestamp": scenario.timestamps[[t for trade in trades for t in trade.periods]],
             **{
                 name: np.array([kwh for trade in trades for kwh in getattr(trade, name)], float)
-                for name in ("baseline_kwh", *_AMOUNTS_OF_A_TRADE)
+                for name in ("baseline_kwh", "metered_kwh", *_AMOUNTS_OF_A_TRADE)
             },
         }
     )
 
 
 def _households(scenario: Scenario, households: Sequence[HouseholdEntry]) -> pd.DataFrame:
-    frame = _frame(HouseholdEntry, households)
+    frame = _frame(HouseholdEntry, households).drop(columns="meter")
     frame.insert(1, "zone", [scenario.zones.get(site, "") for site in frame["site"]])
     frame.insert(2, "brp", [scenario.brps.get(site, "") for site in frame["site"]])
     return frame.assign(gain_eur=frame["payment_eur"] - frame["cost_eur"])
@@ -169,7 +189,14 @@ def _message(entry: Logged) -> dict[str, Any]:
         payload = json.loads(entry.payload, parse_constant=_refuse)
     except (ValueError, RecursionError):
         payload = entry.payload.decode(errors="replace")
-    return {"time": round(entry.time_s, 6), "topic": entry.topic, "payload": payload}
+    message = {"time": round(entry.time_s, 6), "topic": entry.topic, "payload": payload}
+    return message | {"fault": entry.fault} if entry.fault else message
+
+
+def _rejected(messages: Sequence[Mapping[str, Any]]) -> dict[str, int]:
+    """How many messages were rejected, by kind of mistake."""
+    payloads = (each["payload"] for each in messages if each["topic"].endswith("/rejection"))
+    return dict(Counter(str(each.get("fault")) for each in payloads if isinstance(each, dict)))
 
 
 def _refuse(constant: str) -> NoReturn:

@@ -24,11 +24,11 @@ FORMAT = 1
 #: Where results go unless the user names a folder.
 RESULTS = Path("results")
 REPORT = "report.html"
+MESSAGES = "messages.jsonl"
 
 _SUMMARY = "summary.json"
-_MESSAGES = "messages.jsonl"
 _TABLES = ("schedules", "flexibility", "households", "rounds")
-_OWN_FILES = frozenset({_SUMMARY, _MESSAGES, REPORT, *(f"{name}.csv" for name in _TABLES)})
+_OWN_FILES = frozenset({_SUMMARY, MESSAGES, REPORT, *(f"{name}.csv" for name in _TABLES)})
 _FILE_MANAGER_LITTER = frozenset({".DS_Store", "Thumbs.db"})
 _TEXT_COLUMNS = frozenset({"timestamp", "site", "zone", "brp", "buyer", "stage", "kind"})
 _DECIMALS = 9
@@ -158,7 +158,7 @@ def read_result(directory: str | Path) -> Result:
         )
     zone = summary.get("timezone", "UTC")
     tables = {name: _read_table(path / f"{name}.csv", zone) for name in _TABLES}
-    return Result(summary=summary, messages=_read_messages(path / _MESSAGES), **tables)
+    return Result(summary=summary, messages=_read_messages(path / MESSAGES), **tables)
 
 
 def _is_pinned(target: Path) -> bool:
@@ -196,7 +196,7 @@ def _write_files(result: Result, directory: Path, extra: Mapping[str, str]) -> N
         (directory / name).write_text(text, encoding="utf-8", newline="\n")
     for name in _TABLES:
         _write_table(getattr(result, name), directory / f"{name}.csv")
-    with (directory / _MESSAGES).open("w", encoding="utf-8", newline="\n") as file:
+    with (directory / MESSAGES).open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(_json(message) + "\n" for message in result.messages)
 
 

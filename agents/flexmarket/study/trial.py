@@ -12,9 +12,8 @@ from flexmarket.api import Market
 from flexmarket.errors import FlexmarketError
 from flexmarket.report.result import Result
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.simulation.model import Progress
+from flexmarket.simulation.progress import Listener, Progress
 
-Listener: TypeAlias = Callable[[Progress], None]
 Watcher: TypeAlias = Callable[[str], AbstractContextManager[Listener | None]]
 """Given a run's label, returns a context that lasts for the run and holds its listener."""
 

@@ -1,4 +1,4 @@
-"""Private brokers on loopback that last for one `with` block."""
+"""Brokers, by default on loopback, that last for one `with` block."""
 
 import os
 import shutil
@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from flexmarket.errors import FlexmarketError
+from flexmarket.shipped import shipped
 
 LOOPBACK = "127.0.0.1"
 
@@ -27,16 +28,8 @@ MOSQUITTO_FOLDERS = (
 )
 """Where package managers put Mosquitto, often outside a user's PATH."""
 
-_MOSQUITTO_SETTINGS = """\
-listener {port} {host}
-allow_anonymous true
-persistence false
-set_tcp_nodelay true
-max_inflight_messages 200
-max_queued_messages 1000000
-log_dest stderr
-log_type error
-"""
+#: What broker/mosquitto.conf says of these gives way to each broker's own.
+_OWN_SETTINGS = ("#", "listener", "allow_anonymous", "password_file", "acl_file")
 
 _START_S = 60.0
 _PORT_ATTEMPTS = 3
@@ -52,6 +45,21 @@ def find_mosquitto() -> str | None:
     return shutil.which("mosquitto", path=os.pathsep.join(folders))
 
 
+def installed_mosquitto() -> str:
+    if program := find_mosquitto():
+        return program
+    raise FlexmarketError(
+        "Mosquitto is not installed. Without it, only --broker auto and "
+        "`flexmarket broker --open` work."
+    )
+
+
+def is_listening(host: str, port: int) -> bool:
+    with socket.socket() as probe:
+        probe.settimeout(1)
+        return probe.connect_ex((host, port)) == 0
+
+
 def free_port() -> int:
     """A loopback port that is unused at this moment."""
     with socket.socket() as probe:
@@ -59,45 +67,52 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def private_mosquitto(port: int | None = None, settings: str = "") -> AbstractContextManager[str]:
+def private_mosquitto(
+    port: int | None = None, settings: str = "", host: str = LOOPBACK
+) -> AbstractContextManager[str]:
     """Run Mosquitto and yield its URL. `settings` are further lines of mosquitto.conf."""
 
     @contextmanager
     def command(port: int) -> Iterator[list[str]]:
-        program = find_mosquitto()
-        if program is None:
-            raise FlexmarketError("Mosquitto is not installed. Install it, or use --broker auto.")
+        program = installed_mosquitto()
+        usual = (shipped("broker") / "mosquitto.conf").read_text(encoding="utf-8").splitlines()
+        lines = [
+            f"listener {port} {host}\nallow_anonymous true\nlog_dest stderr\nlog_type error",
+            *(line for line in usual if not line.startswith(_OWN_SETTINGS)),
+            settings,
+        ]
         with tempfile.TemporaryDirectory(prefix="flexmarket-") as folder:
             path = Path(folder, "mosquitto.conf")
-            text = _MOSQUITTO_SETTINGS.format(port=port, host=LOOPBACK)
-            path.write_text(f"{text}{settings}\n", encoding="utf-8")
+            path.write_text("\n".join(lines) + "\n", encoding="utf-8")
             yield [program, "-c", str(path)]
 
-    return _serve("Mosquitto", command, port)
+    return _serve("Mosquitto", command, host, port)
 
 
-def private_amqtt(port: int | None = None) -> AbstractContextManager[str]:
+def private_amqtt(port: int | None = None, host: str = LOOPBACK) -> AbstractContextManager[str]:
     """Run amqtt, the broker that comes with flexmarket, and yield its URL."""
 
     @contextmanager
     def command(port: int) -> Iterator[list[str]]:
-        yield [sys.executable, "-P", str(_HERE / "amqtt_server.py"), f"{LOOPBACK}:{port}"]
+        yield [sys.executable, "-P", str(_HERE / "amqtt_server.py"), f"{host}:{port}"]
 
-    return _serve("amqtt", command, port)
+    return _serve("amqtt", command, host, port)
 
 
 @contextmanager
-def _serve(name: str, command: _Command, fixed_port: int | None) -> Iterator[str]:
+def _serve(name: str, command: _Command, host: str, fixed_port: int | None) -> Iterator[str]:
     """Start a broker, trying again in case another program took the free port first."""
+    if fixed_port and is_listening(host, fixed_port):
+        raise FlexmarketError(f"{name} did not start: port {fixed_port} is already in use")
     for _ in range(1 if fixed_port else _PORT_ATTEMPTS):
         port = fixed_port or free_port()
         with ExitStack() as stack:
             log = stack.enter_context(tempfile.TemporaryFile())
             with command(port) as arguments:
                 process = stack.enter_context(_kept(arguments, log.fileno()))
-                listening = _await_port(name, process, port)
+                listening = _await_port(name, process, host, port)
             if listening:
-                yield f"mqtt://{LOOPBACK}:{port}"
+                yield f"mqtt://{host}:{port}"
                 return
             log.seek(0)
             output = log.read().decode(errors="replace").strip() or "it gave no reason"
@@ -120,13 +135,12 @@ def _kept(arguments: list[str], log: int) -> Iterator[subprocess.Popen[bytes]]:
         process.communicate(b"\n")  # closing is not enough if a forked child holds the pipe too
 
 
-def _await_port(name: str, process: subprocess.Popen[bytes], port: int) -> bool:
+def _await_port(name: str, process: subprocess.Popen[bytes], host: str, port: int) -> bool:
     """Wait until the port accepts connections; False if the process ends first."""
     deadline = time.monotonic() + _START_S
     while process.poll() is None:
-        with socket.socket() as probe:
-            if probe.connect_ex((LOOPBACK, port)) == 0:
-                return True
+        if is_listening(host, port):
+            return True
         if time.monotonic() > deadline:
             raise FlexmarketError(f"{name} did not start within {_START_S:g} s.")
         time.sleep(0.01)

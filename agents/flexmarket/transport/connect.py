@@ -3,28 +3,34 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from flexmarket.errors import FlexmarketError
+from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.transport.address import parse_address
 from flexmarket.transport.brokers import find_mosquitto, private_amqtt, private_mosquitto
 from flexmarket.transport.link import Link
+from flexmarket.transport.login import SIMULATOR, with_login
 from flexmarket.transport.memory import MemoryBus
 from flexmarket.transport.mqtt import mqtt_link
 
 PRIVATE_BROKERS = ("auto", "mosquitto", "amqtt")
 
 
-def check_broker(broker: str) -> None:
-    """Raise InputError if `open_link` would not understand the value. Starts nothing."""
-    if broker not in ("memory", *PRIVATE_BROKERS):
-        parse_address(broker)
+def check_shared(broker: str) -> None:
+    """Raise InputError unless the value names a broker that other processes can use too."""
+    if broker in ("memory", *PRIVATE_BROKERS):
+        raise InputError(
+            f"--broker: {broker} serves one process only. Start one with `flexmarket broker`, "
+            "and give its URL."
+        )
+    parse_address(broker)
 
 
 @contextmanager
-def open_link(broker: str, start_time: float) -> Iterator[Link]:
+def open_link(broker: str, start_time: float = 0.0, user: str = SIMULATOR) -> Iterator[Link]:
     """Open a link, and start a private broker for it where the value asks for one.
 
     `broker` is "auto", "mosquitto", "amqtt", "memory" or an mqtt:// or mqtts:// URL.
-    `start_time` sets the memory bus's clock; the other links follow the real one.
+    `start_time` sets the memory bus's clock; the other links follow the real one. `user`
+    is the login for a broker of the user's own, unless the URL or the environment names another.
     """
     with ExitStack() as stack:
         if broker == "memory":
@@ -33,7 +39,7 @@ def open_link(broker: str, start_time: float) -> Iterator[Link]:
             url, description = _start_private(broker, stack)
             yield stack.enter_context(mqtt_link(parse_address(url), description))
         else:
-            yield stack.enter_context(mqtt_link(parse_address(broker)))
+            yield stack.enter_context(mqtt_link(with_login(parse_address(broker), user)))
 
 
 def _start_private(choice: str, stack: ExitStack) -> tuple[str, str]:

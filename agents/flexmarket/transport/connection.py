@@ -32,6 +32,7 @@ _KEEPALIVE_S = 20
 _MAX_IN_FLIGHT = 100
 _MAX_UNACKNOWLEDGED = 30_000  # MQTT has 65,535 packet ids, and paho drops what finds none free
 _STOP_S = 1.0
+_LOGIN_HINT = "so set FLEXMARKET_PASSWORD or FLEXMARKET_PASSWORD_FILE"
 
 
 class Connection:
@@ -64,8 +65,8 @@ class Connection:
         """Connect and log in, or raise FlexmarketError with the cause."""
         self._client.connect_async(self._address.host, self._address.port, _KEEPALIVE_S)
         self._client.loop_start()
-        self._wait(lambda: self._connected or self._trouble is not None, timeout_s)
-        if not self._connected:
+        self._wait(lambda: self.is_up or self._trouble is not None, timeout_s)
+        if not self.is_up:
             cause = self._trouble or f"no MQTT answer within {timeout_s:g} s"
             raise FlexmarketError(f"Cannot connect to the broker at {self._address}: {cause}.")
 
@@ -74,7 +75,7 @@ class Connection:
         with self._changed:
             new = [each for each in dict.fromkeys(filters) if not self._granted.get(each)]
             self._granted.update(dict.fromkeys(new))
-            if self._connected:
+            if self.is_up:
                 self._request(new)
         self._require(lambda: all(self._granted[each] is not None for each in new))
         if refused := [each for each in new if not self._granted[each]]:
@@ -117,7 +118,7 @@ class Connection:
             stopper.join(_STOP_S)
 
     @property
-    def _connected(self) -> bool:
+    def is_up(self) -> bool:
         return self._away_since is None
 
     def _has_room(self) -> bool:
@@ -154,7 +155,7 @@ class Connection:
     def _note_trouble(self, cause: str) -> None:
         with self._changed:
             self._trouble = cause
-            if self._connected:
+            if self.is_up:
                 self._away_since = time.monotonic()
             self._changed.notify_all()
 
@@ -162,7 +163,9 @@ class Connection:
         self, _client: Client, _data: Any, _flags: Any, reason: ReasonCode, *_: Any
     ) -> None:
         if reason.is_failure:
-            self._note_trouble(f"it refused the login ({str(reason).lower()})")
+            user = self._address.username
+            login = f"the login {user!r}" if user else f"to go without a login, {_LOGIN_HINT}"
+            self._note_trouble(f"it refused {login} ({str(reason).lower()})")
             return
         with self._changed:
             self._away_since = None
@@ -174,7 +177,7 @@ class Connection:
         self._note_trouble(_explain(sys.exception()))  # paho calls this while handling the error
 
     def _on_disconnect(self, *_: Any) -> None:
-        if self._connected:
+        if self.is_up:
             self._note_trouble("the connection broke")
         elif self._trouble is None:
             other = "mqtt://" if self._address.tls else "mqtts://"

@@ -51,7 +51,8 @@ class MqttLink:
             self.connection.check()
             while not self._inbox.empty():
                 self._agenda.add(*self._inbox.get())
-            wait_s = self._agenda.next_time - self.now()
+            # Nothing is handled while the broker is away, so no peer is blamed for its silence.
+            wait_s = self._agenda.next_time - self.now() if self.connection.is_up else POLL_S
             if wait_s <= 0:
                 return self._agenda.handle_next()
             with suppress(Empty):

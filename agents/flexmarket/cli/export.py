@@ -1,0 +1,43 @@
+"""`flexmarket export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flexmarket.cli import options
+from flexmarket.cli.exits import exit_status
+from flexmarket.cli.terminal import say
+
+export = typer.Typer(no_args_is_help=True, help="Write a result in another format.")
+
+
+@export.command()
+def uftp(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result folder.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new or empty folder. Default: RESULT-uftp."),
+    ] = None,
+    aggregator_domain: Annotated[str, typer.Option(metavar="DOMAIN")] = "aggregator.example",
+    buyer_domain: Annotated[str, typer.Option(metavar="DOMAIN")] = "buyer.example",
+    congestion_point: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="As in ean.123456789012. Default: one for each buyer."
+        ),
+    ] = None,
+) -> None:
+    """Write a run's trades as Shapeshifter UFTP 3.1 messages, one XML file each."""
+    with exit_status():
+        from flexmarket.extras import require
+
+        require("shapeshifter_uftp", "uftp")
+        from flexmarket.report.uftp import LAYOUT, Names, write_uftp
+        from flexmarket.report.words import count
+        from flexmarket.simulation.folder import read_result
+
+        out = out or Path(f"{result.resolve()}-uftp")
+        options.check_out(out, False, LAYOUT)
+        names = Names(aggregator_domain, buyer_domain, congestion_point)
+        say(f"Wrote {count(write_uftp(read_result(result), out, names), 'message')} to {out}")

@@ -1,0 +1,71 @@
+"""The rules that tie a message's content to the earlier messages of its conversation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexmarket.protocol.buyer_messages import Confirmation, Offer, Order, Request
+from flexmarket.protocol.envelope import Message, Series
+from flexmarket.protocol.errors import ProtocolError
+from flexmarket.protocol.site_messages import Ack, Dispatch, Plan, Signal
+
+#: An amount may pass its limit by this much, so that a person can type it rounded.
+_ROUNDING_KWH = 1e-3
+#: Each of these lies between zero and the message that it follows.
+_FOLLOWS = {"offer": "request", "order": "offer", "confirmation": "offer"}
+
+
+class Content:
+    """What has been said in one conversation, as far as later messages must agree with it."""
+
+    def __init__(self) -> None:
+        self._rounds = {0}
+        self._revisions: set[int] = set()
+        self._flex_kwh: dict[str, Series] = {}
+        #: A digest of the net load of each plan, by its name.
+        self.plans: dict[str, int] = {}
+
+    def check(self, message: Message) -> None:
+        """Raise ProtocolError if `message` contradicts what went before."""
+        if isinstance(message, Plan):
+            self._check_plan(message)
+        elif isinstance(message, Ack) and message.revision not in self._revisions:
+            raise ProtocolError("out_of_turn", f"no dispatch had revision {message.revision}")
+        elif isinstance(message, Offer | Order | Confirmation):
+            self._check_amounts(message)
+
+    def record(self, message: Message) -> None:
+        match message:
+            case Signal():
+                self._rounds.add(message.round)
+            case Dispatch():
+                self._revisions.add(message.revision)
+            case Plan():
+                self.plans[message.plan] = _digest(message.net_kwh)
+            case Request() | Offer() | Order():
+                self._flex_kwh.setdefault(message.type, message.flex_kwh)
+
+    def _check_plan(self, plan: Plan) -> None:
+        if plan.round not in self._rounds:
+            raise ProtocolError("out_of_turn", f"this site had no signal in round {plan.round}")
+        if not plan.round and plan.cost_eur:
+            raise ProtocolError("invalid", "cost_eur is counted from round 0, so there it is 0")
+        if plan.plan in self.plans and self.plans[plan.plan] != _digest(plan.net_kwh):
+            raise ProtocolError("invalid", f"plan {plan.plan!r} had other net loads before")
+
+    def _check_amounts(self, message: Offer | Order | Confirmation) -> None:
+        if self._flex_kwh.get(message.type, message.flex_kwh) != message.flex_kwh:
+            raise ProtocolError("invalid", f"the first {message.type} stands, and this one differs")
+        earlier = _FOLLOWS[message.type]
+        amounts = zip(message.flex_kwh, self._flex_kwh.get(earlier, ()), strict=False)
+        for period, (kwh, limit_kwh) in enumerate(amounts):
+            if not min(limit_kwh, 0) - _ROUNDING_KWH <= kwh <= max(limit_kwh, 0) + _ROUNDING_KWH:
+                raise ProtocolError(
+                    "invalid",
+                    f"period {period} has {kwh:g} kWh, "
+                    f"which is not between 0 and the {earlier}'s {limit_kwh:g}",
+                )
+
+
+def _digest(net_kwh: Sequence[float]) -> int:
+    return hash((np.round(net_kwh, 6) + 0.0).tobytes())

@@ -1,0 +1,22 @@
+"""Where a run stands, for whoever watches it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far the current stage or round has come: `done` of `total` answers are in."""
+
+    stage: str
+    round: int
+    done: int
+    total: int
+    cost_eur: float | None
+    bound_eur: float | None
+    session: int = 1
+    sessions: int = 1
+
+
+Listener: TypeAlias = Callable[[Progress], None]

@@ -1,0 +1,171 @@
+"""A Mesa model that holds some of a scenario's roles, with the link and the solvers they need."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+import mesa
+
+from flexmarket.coordination.algorithms import needs_site_data
+from flexmarket.errors import FlexmarketError
+from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address, check_run
+from flexmarket.roles.aggregator import AggregatorRole
+from flexmarket.roles.buyer import BuyerRole
+from flexmarket.roles.hems import HemsRole
+from flexmarket.roles.observer import ObserverRole
+from flexmarket.scenario.scenario import Scenario
+from flexmarket.simulation.cast import charter_of, households_of
+from flexmarket.simulation.collect import collect
+from flexmarket.simulation.host import Host
+from flexmarket.simulation.journal import Journal
+from flexmarket.simulation.parties import Parties
+from flexmarket.simulation.pool import open_pool
+from flexmarket.simulation.progress import Listener, Progress
+from flexmarket.simulation.result import Result
+from flexmarket.transport.connect import open_link
+from flexmarket.transport.faults import Faults, Network
+
+
+class Stage(mesa.Model):  # type: ignore[misc]
+    """Plays the given parties of a run. The others may be in other processes, or anywhere.
+
+    The link and the solver processes start on first use, and stop on `close` or when a `with`
+    block is left.
+    """
+
+    running: bool
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        broker: str,
+        run: str,
+        parties: Parties,
+        journal: Path | None = None,
+    ) -> None:
+        check_run(run)
+        super().__init__(rng=scenario.seed)
+        self._case = scenario  # Mesa keeps the name `scenario` for a class of its own
+        self.run_name = run
+        self.broker_description = ""
+        self._broker, self._user = broker, parties.user
+        self._resources = ExitStack()
+        self._host: Host | None = None
+        self._started_at = self._elapsed_s = 0.0
+
+        settings, charter, played = scenario.settings, charter_of(scenario), set(parties.addresses)
+        self._charter = charter
+        self._journal = None if journal is None else Journal(journal, run, charter)
+        self.hems = [
+            HemsRole(self, household, charter.horizon, needs_site_data(settings.algorithm))
+            for household in households_of(scenario, self.rng)
+            if Address("hems", household.real.site.name) in played
+        ]
+        self.buyers = [
+            BuyerRole(self, buyer, charter.horizon)
+            for buyer in scenario.buyers
+            if Address("buyer", buyer.terms.name) in played
+        ]
+        self._observer = self._aggregator = None
+        if OBSERVER in played:
+            own_sites = [site for site in charter.sites if site not in charter.outside]
+            self._observer = ObserverRole(self, own_sites, settings.timing)
+        record = self._journal.read() if self._journal else None
+        self.is_resumed = record is not None
+        if AGGREGATOR in played:
+            is_alone = len(played) < len(charter.sites) + len(charter.buyers) + 2
+            timing = settings.timing.among_strangers() if is_alone else settings.timing
+            self._aggregator = AggregatorRole(self, charter, timing, record)
+
+    def __enter__(self) -> Self:
+        self._connect()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def aggregator(self) -> AggregatorRole:
+        if self._aggregator is None:
+            raise AttributeError("the aggregator is not in this process")
+        return self._aggregator
+
+    @property
+    def progress(self) -> Progress:
+        status, poll = self.aggregator.status, self.aggregator.poll
+        if status.stage == "results" and self._observer and not self._observer.finished:
+            poll = self._observer.poll
+        return Progress(
+            status.stage,
+            status.round,
+            len(poll.answers),
+            poll.asked,
+            status.cost_eur,
+            status.bound_eur,
+            status.session,
+            len(self._charter.sittings),
+        )
+
+    def serve(self, listener: Listener | None = None) -> None:
+        """Take part until the run is closed. Only the aggregator has progress to tell."""
+        with self:
+            for role in [self._aggregator] if self._aggregator else list(self.agents):
+                self._play_until(partial(getattr, role, "finished"), listener)
+        if self._journal is not None:
+            self._journal.path.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """Stop the link and the solver processes. The model cannot be stepped after this."""
+        if self.running:
+            self.running = False
+            self._resources.close()
+            self._elapsed_s = time.perf_counter() - self._started_at
+
+    def result(self) -> Result:
+        """What the observer has heard."""
+        observer = self._observer
+        if self._host is None or not observer or not observer.minutes or observer.schedules is None:
+            raise FlexmarketError("the market was closed before it had finished")
+        return collect(
+            self._case,
+            observer.minutes,
+            observer.schedules,
+            self._host.log,
+            broker=self.broker_description,
+            elapsed_s=self._elapsed_s,
+        )
+
+    def _play_until(self, is_done: Callable[[], bool], listener: Listener | None) -> None:
+        host, told = self._connect(), None
+        while not is_done():
+            if listener and (progress := self.progress) != told:
+                listener(told := progress)
+            host.handle_event()
+
+    def _connect(self) -> Host:
+        if self._host is None:
+            self._started_at = time.perf_counter()
+            with ExitStack() as stack:
+                workers = self._case.settings.solver.workers
+                submit = stack.enter_context(open_pool(workers, len(self.hems)))
+                start_time = self._case.timestamps[0].timestamp()
+                link = stack.enter_context(open_link(self._broker, start_time, self._user))
+                roles = list(self.agents)
+                self._host = Host(link, self.run_name, roles, submit, self._network(), self._save)
+                self._host.start()
+                self.broker_description = link.description
+                self._resources = stack.pop_all()
+        return self._host
+
+    def _network(self) -> Network | None:
+        faults = self._case.settings.faults
+        if self._aggregator is None or faults == Faults():
+            return None
+        return Network(faults, self._charter.sites, self._case.seed)
+
+    def _save(self) -> None:
+        if self._journal is not None:
+            self._journal.write(self.aggregator.record)

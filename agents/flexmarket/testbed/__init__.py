@@ -1,0 +1,1 @@
+"""Tools for someone who writes an agent: the trace and the conformance tests."""

@@ -1,0 +1,94 @@
+"""Messages as lines for a person, each checked against the protocol."""
+
+import json
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from flexmarket.errors import InputError
+from flexmarket.protocol.errors import ProtocolError
+from flexmarket.protocol.referee import Referee
+from flexmarket.protocol.topics import Topic
+from flexmarket.report.gist import gist
+from flexmarket.simulation.folder import MESSAGES
+from flexmarket.simulation.host import Logged
+from flexmarket.transport.link import Link
+
+
+@dataclass(frozen=True)
+class Line:
+    """One message, and what the referee made of it."""
+
+    entry: Logged
+    topic: Topic | None
+    gist: str
+    error: ProtocolError | None
+
+    @property
+    def is_breach(self) -> bool:
+        """A message of an earlier conversation is only late, which a network can cause."""
+        return self.error is not None and self.error.fault != "expired"
+
+    def concerns(self, party: str | None, types: Collection[str]) -> bool:
+        """Whether it passes a filter. A party is given by its name, its kind or its address."""
+        if self.topic is None:
+            return party is None and not types
+        ends = (self.topic.sender, self.topic.recipient)
+        is_party = party is None or any(party in (*end, str(end)) for end in ends)
+        return is_party and (not types or self.topic.type in types)
+
+    def __str__(self) -> str:
+        route = self.entry.topic
+        if self.topic is not None:
+            route = f"{self.topic.sender!s:>16} > {self.topic.recipient!s:16} {self.topic.type:12}"
+        verdict = ""
+        if self.error is not None:
+            verdict = f"BREACH, {self.error.fault}: {self.error}" if self.is_breach else "(late)"
+        fault = self.entry.fault and f"[{self.entry.fault}]"
+        return " ".join(
+            filter(None, (f"{self.entry.time_s:9.3f}", route, self.gist, verdict, fault))
+        )
+
+
+def judged(entries: Iterator[Logged], from_the_start: bool = True) -> Iterator[Line]:
+    referee = Referee(from_the_start)
+    for entry in entries:
+        topic = None
+        try:
+            topic = Topic.parse(entry.topic)
+            line = Line(entry, topic, gist(referee.read(topic, entry.payload)), None)
+        except ProtocolError as error:
+            line = Line(entry, topic, "", error)
+        yield line
+
+
+def recorded(path: Path) -> Iterator[Logged]:
+    """The messages of a messages.jsonl, or of the result folder that holds one."""
+    path = path / MESSAGES if path.is_dir() else path
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    with file:
+        for number, line in enumerate(file, start=1):
+            if line.strip():
+                yield _entry(line, f"{path}, line {number}")
+
+
+def live(link: Link) -> Iterator[Logged]:
+    """Whatever the link has subscribed to, without end."""
+    started_at = link.now()
+    while True:
+        if (delivery := link.next_delivery()) is not None:
+            yield Logged(link.now() - started_at, *delivery)
+
+
+def _entry(line: bytes, place: str) -> Logged:
+    try:
+        record = json.loads(line)
+        payload = record["payload"]
+        text = payload if isinstance(payload, str) else json.dumps(payload)
+        time_s, data = float(record.get("time", 0)), text.encode(errors="replace")
+        return Logged(time_s, str(record["topic"]), data, record.get("fault"))
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise InputError(f"{place}: should be a JSON object with time, topic and payload") from None

@@ -1,0 +1,90 @@
+import pytest
+from shapeshifter_uftp.transport import from_xml
+from typer.testing import CliRunner
+
+import flexmarket
+from flexmarket.cli.app import app
+from markets import buyer, run, scenario, window
+
+REQUEST = """<FlexRequest Version="3.1.0" ISP-Duration="PT15M" TimeZone="Europe/Lisbon"
+    Period="2018-06-28" CongestionPoint="ean.123456789012" Revision="1"
+    ExpirationDateTime="2018-06-28T12:00:00Z">{}</FlexRequest>"""
+
+
+def exported(folder, *buyers, **settings):
+    _, result = run(*buyers, profiles__synthetic=2, battery__inverter_curve=[[1, 0.96]], **settings)
+    done = CliRunner().invoke(app, ["export", "uftp", str(result.save(folder / "out"))])
+    assert done.exit_code == 0, done.output
+    paths = sorted((folder / "out-uftp").iterdir())
+    return result, paths, [from_xml(path.read_text(encoding="utf-8")) for path in paths]
+
+
+def test_a_trade_has_uftps_signs_units_and_numbers_and_reads_back(tmp_path):
+    dso = buyer("dso", window(1, "20:00", "21:00"), accept_share=0.5)
+    result, paths, messages = exported(tmp_path, dso, horizon__period_minutes=30)
+    prognosis, request, offer, order, settlement = messages
+    baseline_kwh = result.schedules.groupby("timestamp")["baseline_net_kwh"].sum()
+    assert [isp.start for isp in prognosis.isps] == list(range(1, 49))
+    assert [isp.power for isp in prognosis.isps] == pytest.approx(list(2000 * baseline_kwh), abs=1)
+    assert [(isp.start, isp.max_power) for isp in request.isps] == [(41, -2000), (42, -2000)]
+    assert offer.flex_request_message_id == request.message_id
+    assert order.flex_offer_message_id == offer.message_id
+    assert ([isp.power for isp in order.isps], order.activation_factor) == ([-1000, -1000], 0.5)
+    (settled,) = settlement.flex_order_settlements
+    assert [isp.actual_power - isp.baseline_power for isp in settled.isps] == pytest.approx(
+        [-1000, -1000], abs=2
+    )
+    paid_eur = result.summary["trades"][0]["settled_eur"]
+    assert float(settled.net_settlement) == pytest.approx(paid_eur, abs=1e-4)
+    again = scenario(buyer("dso", flex_requests=[str(paths[1])]))
+    assert again.buyers[0].needs[0].flex_kwh.tolist() == [0] * 20 + [2, 0, 0, 0]
+
+
+def test_each_day_has_its_own_messages_and_a_long_day_25_periods(tmp_path):
+    dso = buyer("dso", window(0.5, direction="down"), accept_share=1 / 3)
+    _, _, messages = exported(tmp_path, dso, horizon__date="2018-10-27", horizon__days=2)
+    assert [len(messages[index].isps) for index in (0, 5)] == [24, 25]
+    orders = messages[3::5]
+    assert [(order.isps[0].start, order.isps[0].power) for order in orders] == [
+        (21, 167),
+        (22, 167),
+    ]
+    assert [(order.option_reference, order.activation_factor) for order in orders] == [
+        ("part", 1)
+    ] * 2
+
+
+def need_kwh(folder, text):
+    (folder / "request.xml").write_text(text)
+    case = scenario(buyer("dso", flex_requests=[str(folder / "request.xml")]))
+    return {t: kwh for t, kwh in enumerate(case.buyers[0].needs[0].flex_kwh) if kwh}
+
+
+def test_a_request_in_another_zone_and_period_keeps_its_energy(tmp_path):
+    isps = """
+        <ISP Disposition="Available" MinPower="-9000" MaxPower="9000" Start="1" Duration="40"/>
+        <ISP Disposition="Requested" MinPower="0" MaxPower="8000" Start="49"/>
+        <ISP Disposition="Requested" MinPower="-9000" MaxPower="-4000" Start="80" Duration="3"/>"""
+    assert need_kwh(tmp_path, REQUEST.format(isps)) == {13: -2, 20: 1, 21: 2}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("<FlexOrder/>", "is no UFTP FlexRequest"),
+        ("<FlexRequest", "is no valid UFTP"),
+        (REQUEST.format('<ISP MinPower="a" MaxPower="1" Start="1"/>'), "is no valid UFTP"),
+        (
+            REQUEST.format('<ISP Disposition="Requested" MinPower="-1" MaxPower="1" Start="1"/>'),
+            "no direction",
+        ),
+        (
+            REQUEST.format('<ISP Disposition="Requested" MinPower="1" MaxPower="1" Start="96"/>'),
+            "outside",
+        ),
+        (REQUEST.format('<ISP MinPower="1" MaxPower="1" Start="1"/>'), "no ISP is Requested"),
+    ],
+)
+def test_a_bad_request_file_is_refused(tmp_path, text, cause):
+    with pytest.raises(flexmarket.InputError, match=f"request.xml: .*{cause}"):
+        need_kwh(tmp_path, text)

@@ -1,0 +1,68 @@
+"""Bad messages in the middle of a market."""
+
+import json
+
+import pytest
+
+from markets import buyer, scenario, window
+from outcomes import assert_orders_met
+from stages import Theatre
+
+PLAN = {"conversation": 1, "round": 1, "plan": "x", "net_kwh": [0] * 24, "cost_eur": 0}
+HOME = "hems.home_000/aggregator/plan"
+BAD = [
+    (HOME, "{oops", "malformed"),
+    (HOME, "[" * 100_000, "malformed"),
+    ("hems.home_000/aggregator/poem", PLAN, "malformed"),
+    (HOME, " " * (8 * 2**20 + 1), "oversized"),
+    (HOME, PLAN | {"cost_eur": float("nan")}, "non_finite"),
+    (HOME, PLAN | {"version": 2}, "wrong_version"),
+    (HOME, PLAN | {"net_kwh": [0] * 23}, "wrong_length"),
+    ("hems.nobody/aggregator/plan", PLAN, "unknown_sender"),
+    (HOME, PLAN | {"round": 99}, "out_of_turn"),
+    (HOME, PLAN | {"conversation": 7}, "out_of_turn"),
+    (HOME, PLAN | {"plan": "baseline"}, "invalid"),
+    ("buyer.dso/aggregator/order", {"conversation": 1, "flex_kwh": [0] * 24}, "out_of_turn"),
+    ("hems.home_001/hems.home_000/close", {"conversation": 1}, "unknown_sender"),
+]
+
+
+def rejections(result):
+    return [each["payload"] for each in result.messages if each["topic"].endswith("/rejection")]
+
+
+def test_each_is_rejected_and_counted_and_the_market_goes_on():
+    theatre = Theatre(scenario(buyer("dso", window(3))))
+    theatre.play_until(lambda: theatre.leader.progress.round == 1)
+    for route, payload, _ in BAD:
+        text = payload if isinstance(payload, str) else json.dumps(payload)
+        theatre.stranger.publish(f"flexmarket/sim/{route}", text.encode())
+    theatre.stranger.publish("flexmarket/sim/no/route", b"\xff")
+    result = theatre.finish()
+    assert_orders_met(result)
+    assert not result.summary["lost_sites"]
+    assert sorted(each["fault"] for each in rejections(result)) == sorted(row[2] for row in BAD)
+    assert sum(result.summary["rejected"].values()) == len(BAD)
+
+
+@pytest.mark.parametrize(
+    ("kwh", "wait_s", "fault", "ordered_kwh"), [(4, 0, "invalid", 2), (3, 31, "expired", 0)]
+)
+def test_an_order_must_be_within_the_offer_and_in_time(kwh, wait_s, fault, ordered_kwh):
+    theatre = Theatre(scenario(buyer("dso"), outside__buyers=["dso"], timing__buyer_timeout_s=30))
+
+    def say(kind, kwh):
+        payload = {"conversation": 1, "flex_kwh": [0] * 20 + [kwh, 0, 0, 0]}
+        topic = f"flexmarket/sim/buyer.dso/aggregator/{kind}"
+        theatre.stranger.publish(topic, json.dumps(payload).encode())
+
+    theatre.play_until(lambda: theatre.leader.progress.stage == "request")
+    say("request", 3)
+    theatre.play_until(lambda: theatre.leader.progress.stage == "decision")
+    until = theatre.bus.time + wait_s
+    theatre.play_until(lambda: theatre.bus.time >= until)
+    say("order", kwh)
+    say("order", 2)
+    result = theatre.finish()
+    assert rejections(result)[0]["fault"] == fault
+    assert result.summary["trades"][0]["ordered_kwh"] == ordered_kwh
