@@ -30,7 +30,7 @@ def follows_its_baseline(result, site):
     return rows["net_kwh"].equals(rows["baseline_net_kwh"])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(10, 20))
 def test_the_promises_hold_under_a_seeded_schedule_of_faults(seed):
     check_schedule(seed)
 

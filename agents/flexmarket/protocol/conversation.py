@@ -37,6 +37,8 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
             (START, "planning", "dispatched", "inspected"), "aggregator", "meter", "metering"
         ),
         Transition(("metering",), "hems", "reading", "done"),
+        Transition(("metering",), "hems", "ack", "metering"),
+        Transition(("done",), "hems", "ack", "done"),
     ),
     ("aggregator", "buyer"): (
         Transition((START,), "aggregator", "baseline", "informed"),
