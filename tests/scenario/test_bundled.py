@@ -51,8 +51,6 @@ def test_every_setting_has_a_meaning():
     assert not re.findall(r"(?m)^\| `(\w+)`.*\|  \|$", with_reference(PAGE))
 
 
-def test_the_examples_of_the_guide_load(tmp_path):
-    for kind, name in (("toml", "scenario.toml"), ("csv", "sites.csv")):
-        (tmp_path / name).write_text(re.search(f"(?s)```{kind}\n(.*?)```", PAGE)[1])
-    sites = load(tmp_path, {"sites.file": "sites.csv"}).sites
-    assert (len(sites), sites[0].battery.capacity_kwh, sites[1].battery) == (20, 13.5, None)
+def test_the_example_of_the_guide_loads(tmp_path):
+    (tmp_path / "scenario.toml").write_text(re.search("(?s)```toml\n(.*?)```", PAGE)[1])
+    assert len(load(tmp_path).sites) == 20

@@ -37,7 +37,7 @@ def test_a_file_without_offsets_is_read_on_all_days(tmp_path):
     prices.to_csv(tmp_path / "prices.csv", index=False)
     source = {"file": tmp_path / "prices.csv"}
     assert list(scenario(prices=source, horizon__days=2).sites[0].buy_eur_kwh) == [*range(24, 72)]
-    with pytest.raises(InputError, match=r"2018-07-01T00:00\+02:00 \(24 of the 4 days' 96"):
+    with pytest.raises(InputError, match=r"2018-07-01 00:00\+02:00 \(24 of 96"):
         scenario(prices=source, horizon__days=4)
 
 

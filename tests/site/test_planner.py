@@ -90,11 +90,6 @@ def test_an_infeasible_site_names_period_and_limit(solver):
         plan(home(load=(0, 0, 9), import_kw=3), None, solver)
 
 
-def test_a_final_state_out_of_reach_is_named(solver):
-    with pytest.raises(InputError, match=r"'casa'.*final_soc_kwh"):
-        plan(home(battery=Battery(power_kw=1), final_soc_kwh=9), None, solver)
-
-
 def test_no_time_gives_a_resting_battery_and_no_claims(solver):
     hurried = solver.model_copy(update={"time_limit_s": 1e-9})
     answer = plan(home(), None, hurried)

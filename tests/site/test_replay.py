@@ -50,7 +50,7 @@ def test_each_limit_is_checked(changes, charge, discharge, pv, period, cause):
     ("settings", "cause"),
     [
         ({"min_soc_kwh": 11}, "above capacity_kwh"),
-        ({"initial_soc_kwh": 11}, "must lie between"),
+        ({"final_soc_kwh": 11}, "above capacity_kwh"),
         ({"inverter_curve": []}, "exactly 1"),
         ({"inverter_curve": [(0.5, 0.9), (0.4, 0.9), (1, 0.9)]}, "must rise"),
         ({"inverter_curve": [(1, 96)]}, "at most 1"),

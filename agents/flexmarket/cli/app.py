@@ -6,6 +6,7 @@ import typer
 
 from flexmarket.cli.agent import agent
 from flexmarket.cli.broker import broker
+from flexmarket.cli.check import check
 from flexmarket.cli.compare import compare
 from flexmarket.cli.conform import conform
 from flexmarket.cli.export import export
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, compare, reproduce, scenarios, init, broker, trace):
+for command in (run, check, compare, reproduce, scenarios, init, broker, trace):
     app.command()(command)
 for name, group in {"agent": agent, "conform": conform, "export": export}.items():
     app.add_typer(group, name=name)

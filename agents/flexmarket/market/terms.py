@@ -24,7 +24,7 @@ class MarketRules(Settings):
 class BuyerTerms(Settings):
     """Who a buyer is and what it will pay."""
 
-    name: str = Field(min_length=1)
+    name: str = Field(min_length=1, max_length=200)
     """Unique among the buyers."""
     role: Literal["dso", "brp"] = "dso"
     """Distribution system operator or balance responsible party."""

@@ -8,6 +8,9 @@ from flexmarket.protocol.errors import Fault, ProtocolError
 
 MAX_MESSAGE_BYTES = 8 * 2**20
 
+#: The minutes hold a line for every site.
+_MAX_MINUTES_BYTES = 128 * 2**20
+
 MESSAGE_TYPES: dict[str, type[Message]] = {
     kind.model_fields["type"].default: kind
     for module in (site_messages, buyer_messages, common_messages, observer_messages)
@@ -22,10 +25,14 @@ def encode(message: Message) -> bytes:
     return message.model_dump_json().encode()
 
 
+def most_bytes(kind: str) -> int:
+    return _MAX_MINUTES_BYTES if kind == "minutes" else MAX_MESSAGE_BYTES
+
+
 def decode(kind: str, payload: bytes) -> Message:
     """Read the payload that came on a topic ending in `kind`."""
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise ProtocolError("oversized", f"{len(payload)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+    if len(payload) > (limit := most_bytes(kind)):
+        raise ProtocolError("oversized", f"{len(payload)} bytes; the limit is {limit}")
     if kind not in MESSAGE_TYPES:
         raise ProtocolError("malformed", f"there is no message type {kind!r}")
     try:

@@ -37,19 +37,19 @@ def _is_numbers(value: object) -> object:
 
 
 Clock: TypeAlias = Annotated[str, AfterValidator(_is_clock_time)]
-Power: TypeAlias = Annotated[float | tuple[float, ...], BeforeValidator(_is_numbers)]
+Hourly: TypeAlias = Annotated[float | tuple[float, ...], BeforeValidator(_is_numbers)]
 
 
-def energy_kwh(power_kw: float | tuple[float, ...], horizon: Horizon, key: str) -> Array:
-    """The energy of each period, from one power, one for each hour, or one for each period."""
+def by_period(given: float | tuple[float, ...], horizon: Horizon, key: str) -> Array:
+    """A value for each period, from one, one for each hour of the clock, or one for each period."""
     hour = horizon.clock_hours().astype(int)
-    values_kw = np.array(power_kw, dtype=float)
-    if values_kw.shape == (_DAY_HOURS,):
-        values_kw = values_kw[hour]
-    elif values_kw.shape not in ((), hour.shape):
-        by_period = f" or {len(hour)}, one for each period" if len(hour) != _DAY_HOURS else ""
-        raise ValueError(f"{key}: has {len(values_kw)} values; give 24 hourly ones{by_period}")
-    return np.full(len(hour), values_kw * horizon.period_hours)
+    values = np.array(given, dtype=float)
+    if values.shape == (_DAY_HOURS,):
+        values = values[hour]
+    elif values.shape not in ((), hour.shape):
+        each = f" or {len(hour)}, one for each period" if len(hour) != _DAY_HOURS else ""
+        raise ValueError(f"{key}: has {len(values)} values; give 24 hourly ones{each}")
+    return np.full(len(hour), values)
 
 
 class Window(Settings):

@@ -5,14 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from flexmarket.errors import InputError
-from flexmarket.scenario.reading import read_text
+from flexmarket.scenario.findings import Findings
+from flexmarket.scenario.reading.text import doubts, read_text
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path, findings: Findings) -> dict[str, Any]:
     """The tables of a TOML file, not yet validated."""
+    text, encoding = read_text(path)
+    settings = (line for line in text.splitlines() if not line.lstrip().startswith("#"))
+    findings.warnings += doubts(path, encoding, settings, "save it as UTF-8")
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 

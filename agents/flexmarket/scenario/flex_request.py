@@ -4,23 +4,24 @@ import datetime as dt
 import warnings
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from flexmarket.errors import InputError
 from flexmarket.extras import require
 from flexmarket.market.needs import Stated
-from flexmarket.scenario.horizon import Horizon
-from flexmarket.scenario.reading import read_text
+from flexmarket.scenario.horizon import Horizon, zone_named
+from flexmarket.scenario.reading.text import read_text
 
 
 def read_flex_request(path: Path, horizon: Horizon) -> Stated:
     """Each requested ISP's energy goes to the periods that it overlaps."""
     require("shapeshifter_uftp", "uftp")
     try:
-        request = _parsed(read_text(path))
-        midnight = dt.datetime.combine(request.period.to_date(), dt.time(), _zone(request))
+        request = _parsed(read_text(path).content)
+        midnight = dt.datetime.combine(
+            request.period.to_date(), dt.time(), zone_named(request.time_zone)
+        )
         length_s = 3600 * (request.isp_duration.hours or 0) + 60 * (
             request.isp_duration.minutes or 0
         )
@@ -56,13 +57,6 @@ def _parsed(text: str) -> Any:
             return parser.from_string(text, FlexRequest)
     except (ValueError, TypeError, SyntaxError, Warning) as error:
         raise ValueError(f"is no valid UFTP FlexRequest: {' '.join(str(error).split())}") from None
-
-
-def _zone(request: Any) -> ZoneInfo:
-    try:
-        return ZoneInfo(request.time_zone)
-    except (KeyError, ValueError, OSError):
-        raise ValueError(f"unknown TimeZone {request.time_zone!r}") from None
 
 
 def _requested_w(isp: Any) -> int:

@@ -13,6 +13,15 @@ from flexmarket.base import Array, Settings
 from flexmarket.scenario.problems import did_you_mean
 
 
+def zone_named(name: str) -> ZoneInfo:
+    """Raises ValueError, with the nearest name, if there is no such zone."""
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = did_you_mean(name, available_timezones())
+        raise ValueError(f"unknown time zone {name!r}{hint}") from None
+
+
 class Horizon(Settings):
     """The `[horizon]` table."""
 
@@ -28,11 +37,7 @@ class Horizon(Settings):
     @field_validator("timezone")
     @classmethod
     def _zone_exists(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            hint = did_you_mean(name, available_timezones())
-            raise ValueError(f"unknown time zone {name!r}{hint}") from None
+        zone_named(name)
         return name
 
     @model_validator(mode="after")

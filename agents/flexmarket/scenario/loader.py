@@ -1,25 +1,22 @@
 """From a file, a folder or a bundled name to a checked scenario."""
 
-import datetime as dt
-import json
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from pydantic import ValidationError
-
-from flexmarket.coordination.algorithms import find_algorithm
+from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.market.terms import Buyer
-from flexmarket.plugins import anchored, is_plugin, load_plugin
 from flexmarket.scenario.bundled import DEFAULT, FILE_NAME, bundled_files
-from flexmarket.scenario.document import apply_override, read_document
+from flexmarket.scenario.consistency import oddities, overloads
+from flexmarket.scenario.findings import Findings, abridged
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.portfolio import build_sites
-from flexmarket.scenario.problems import did_you_mean, explain, hint_or_choices
+from flexmarket.scenario.problems import did_you_mean, hint_or_choices
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.scenario.schema import ScenarioFile
+from flexmarket.scenario.settings_file import read_settings
 
 
 def load(
@@ -30,34 +27,79 @@ def load(
     `overrides` replace settings of the file by dotted key, such as `{"solver.name": "highs"}` or
     `{"buyers.dso.budget_eur": 2}`; None removes a setting. Bad input raises InputError.
     """
-    path = _locate(source)
-    settings = _with_plugins(_read_settings(path, overrides or {}), path)
-    horizon, folder = settings.horizon, path.parent
-    profiles = settings.profiles.on(horizon, folder, settings.seed)
-    prices = settings.prices.on(horizon, folder)
-    synthetic = settings.profiles.synthetic is not None
-    names = settings.outside.beside(profiles.names)
-    rows = settings.sites.rows(names, folder)
-    zones, brps = settings.sites.groups(names, rows)
-    _check_dropouts(settings, path, names)
+    scenario, findings = examine(source, overrides)
+    if scenario is None or findings.problems:
+        raise InputError("\n".join(findings.problems))
+    return scenario
+
+
+def examine(
+    source: str | Path | None, overrides: Mapping[str, object] | None = None
+) -> tuple[Scenario | None, Findings]:
+    """As much of a scenario as can be loaded, and all that was found on the way."""
+    findings, scenario = Findings(), None
+    with findings.collecting():
+        path = _locate(source)
+        if settings := read_settings(path, overrides or {}, findings):
+            scenario = _assemble(settings, path, findings)
+    if scenario is not None:
+        findings.problems += abridged(list(overloads(scenario, path)))
+        findings.warnings += abridged(list(oddities(scenario)))
+        scenario = replace(scenario, warnings=tuple(findings.warnings))
+    return scenario, findings
+
+
+def _assemble(settings: ScenarioFile, path: Path, findings: Findings) -> Scenario | None:
+    horizon, synthetic = settings.horizon, settings.profiles.synthetic is not None
+    profiles, equipment, rows = None, None, {}
+    with findings.collecting():
+        profiles = settings.profiles.on(horizon, path, settings.seed, findings)
+    tariffs = _tariffs(settings, path, findings)
+    names = settings.outside.beside(profiles.names) if profiles else None
+    with findings.collecting():
+        rows = settings.sites.rows(names, path.parent, findings)
+    with findings.collecting():
+        homes = profiles.names if profiles else tuple(rows)
+        equipment = settings.sites.equip(homes, rows, settings.battery, path, synthetic)
+    zones, brps = settings.sites.groups(names or tuple(rows), rows)
+    buyers = _buyers(settings, path, findings, names or (), zones, brps)
+    if profiles is None or names is None or equipment is None:
+        return None
+    findings.problems += _unknown_dropouts(settings, path, names)
+    chosen = settings.sites.tariff_names(names, rows)
+    for name in sorted(set(chosen.values()) - settings.tariffs.keys()):
+        hint = did_you_mean(name, settings.tariffs)
+        findings.problems.append(
+            f"{path}: a site has the tariff {name!r}, but there is no [tariffs.{name}]{hint}"
+        )
+    if not {None, *chosen.values()} <= tariffs.keys():
+        return None
+    prices = [tariffs[chosen.get(name)] for name in profiles.names]
     return Scenario(
-        name=folder.resolve().name if path.name == FILE_NAME else path.stem,
+        name=path.parent.resolve().name if path.name == FILE_NAME else path.stem,
         description=settings.description,
         seed=settings.seed,
         timestamps=horizon.timestamps(),
         period_hours=horizon.period_hours,
-        sites=build_sites(
-            profiles,
-            prices,
-            horizon.period_hours,
-            settings.sites.equip(profiles.names, rows, settings.battery, path, synthetic),
-        ),
-        buyers=tuple(_buyers(settings, path, names, zones, brps)),
+        sites=build_sites(profiles, prices, horizon.period_hours, equipment),
+        buyers=buyers,
         zones=zones.of_site,
         brps=brps.of_site,
         synthetic=synthetic,
         settings=settings,
     )
+
+
+def _tariffs(
+    settings: ScenarioFile, path: Path, findings: Findings
+) -> dict[str | None, tuple[Array, Array]]:
+    """By name; None stands for `[prices]`."""
+    tariffs = {}
+    for name, table in [(None, settings.prices), *settings.tariffs.items()]:
+        with findings.collecting():
+            key = "prices" if name is None else f"tariffs.{name}"
+            tariffs[name] = table.on(settings.horizon, path, key, findings)
+    return tariffs
 
 
 def parse_override(text: str) -> tuple[str, object]:
@@ -91,78 +133,29 @@ def _locate(source: str | Path | None) -> Path:
     raise InputError(f"{source}: no such file, folder or bundled scenario{hint}")
 
 
-def _read_settings(path: Path, overrides: Mapping[str, object]) -> ScenarioFile:
-    document = read_document(path)
-    for key, value in overrides.items():
-        try:
-            apply_override(document, key, json.loads(_to_json(value)))
-        except (ValueError, TypeError) as error:
-            raise InputError(f"{path}: cannot set {key}: {error}") from None
-    try:
-        # Strict JSON mode takes lists for tuples and text for dates, but never `true` for 1.
-        return ScenarioFile.model_validate_json(_to_json(document), strict=True)
-    except ValidationError as error:
-        lines = [
-            f"{path}: {line}{' (overridden)' if line.partition(':')[0] in overrides else ''}"
-            for line in explain(error, ScenarioFile)
-        ]
-        raise InputError("\n".join(lines)) from None
-
-
-def _with_plugins(settings: ScenarioFile, path: Path) -> ScenarioFile:
-    """`settings` with the user's Python files anchored at the scenario's folder, and tried."""
-    name = settings.algorithm.name
-    if is_plugin(name):
-        name = _plugin(name, path, "algorithm.name")
-    else:
-        try:
-            find_algorithm(name)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    buyers = tuple(
-        buyer
-        if buyer.policy is None
-        else buyer.model_copy(update={"policy": _plugin(buyer.policy, path, f"buyers.{i}.policy")})
-        for i, buyer in enumerate(settings.buyers)
-    )
-    algorithm = settings.algorithm.model_copy(update={"name": name})
-    return settings.model_copy(update={"algorithm": algorithm, "buyers": buyers})
-
-
-def _plugin(name: str, path: Path, key: str) -> str:
-    name = anchored(name, path.parent)
-    try:
-        load_plugin(name)
-    except InputError as error:
-        raise InputError(f"{path}: {key}: {error}") from None
-    return name
-
-
-def _check_dropouts(settings: ScenarioFile, path: Path, sites: Sequence[str]) -> None:
+def _unknown_dropouts(settings: ScenarioFile, path: Path, sites: Sequence[str]) -> Iterator[str]:
     for index, dropout in enumerate(settings.faults.dropouts):
         for name in sorted(set(dropout.sites) - set(sites)):
             cause = f"there is no site {name!r}{did_you_mean(name, sites)}"
-            raise InputError(f"{path}: faults.dropouts.{index}.sites: {cause}")
+            yield f"{path}: faults.dropouts.{index}.sites: {cause}"
 
 
 def _buyers(
-    settings: ScenarioFile, path: Path, sites: Sequence[str], zones: Groups, brps: Groups
-) -> Iterator[Buyer]:
+    settings: ScenarioFile,
+    path: Path,
+    findings: Findings,
+    sites: Sequence[str],
+    zones: Groups,
+    brps: Groups,
+) -> tuple[Buyer, ...]:
+    """While the sites are not known, only their needs are checked."""
+    buyers = []
     for index, table in enumerate(settings.buyers):
-        try:
-            needs = tuple(table.needs(settings.horizon, settings.rolling, path.parent))
-            yield Buyer(table.terms(), table.customers(sites, zones, brps), needs)
-        except ValueError as error:
-            raise InputError(f"{path}: buyers.{index}.{error}") from None
-
-
-def _to_json(value: object) -> str:
-    return json.dumps(value, default=_plain)
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if isinstance(value, dt.date | dt.time | Path):
-        return str(value)
-    raise TypeError(f"a {type(value).__name__} is not a setting's value")
+        with findings.collecting():
+            try:
+                needs = tuple(table.needs(settings.horizon, settings.rolling, path.parent))
+                if sites:
+                    buyers.append(Buyer(table.terms(), table.customers(sites, zones, brps), needs))
+            except ValueError as error:
+                raise InputError(f"{path}: buyers.{index}.{error}") from None
+    return tuple(buyers)

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from flexmarket.base import Settings
 from flexmarket.market.needs import Capacity, Position, Stated
 from flexmarket.roles.rolling import Rolling, sittings
-from flexmarket.scenario.clock import Clock, Power, Window, energy_kwh, minutes
+from flexmarket.scenario.clock import Clock, Hourly, Window, by_period, minutes
 from flexmarket.scenario.horizon import Horizon
 
 
@@ -72,7 +72,7 @@ class CapacityTable(Settings):
     """The most that the zone can draw; unlimited if left out."""
     export_kw: float | None = Field(None, ge=0)
     """The most that it can feed in; unlimited if left out."""
-    other_load_kw: Power = 0.0
+    other_load_kw: Hourly = 0.0
     """The net load of all others in the zone: a number, 24 hourly values, or one a period."""
 
     def on(self, horizon: Horizon) -> Capacity:
@@ -80,7 +80,7 @@ class CapacityTable(Settings):
             math.inf if limit_kw is None else limit_kw * horizon.period_hours
             for limit_kw in (self.import_kw, self.export_kw)
         )
-        other_kwh = energy_kwh(self.other_load_kw, horizon, "other_load_kw")
+        other_kwh = horizon.period_hours * by_period(self.other_load_kw, horizon, "other_load_kw")
         return Capacity(import_kwh, export_kwh, other_kwh)
 
 
@@ -91,7 +91,7 @@ class PositionTable(Window):
     """The time of each day from which the BRP minds its imbalance."""
     end: Clock = "24:00"
     """The time until which it does, not included."""
-    bought_kw: Power
+    bought_kw: Hourly
     """What it has bought for its customers: a number, 24 hourly values, or one a period."""
     tolerance_kw: float = Field(0.0, ge=0)
     """An imbalance up to this size is left alone; a larger one is requested in full."""
@@ -99,7 +99,7 @@ class PositionTable(Window):
     """What an imbalance costs it. This is its price limit, unless a lower one is set."""
 
     def on(self, horizon: Horizon) -> Position:
-        bought_kwh = energy_kwh(self.bought_kw, horizon, "bought_kw")
+        bought_kwh = horizon.period_hours * by_period(self.bought_kw, horizon, "bought_kw")
         return Position(
             np.where(self.covers(horizon), bought_kwh, np.nan),
             self.tolerance_kw * horizon.period_hours,

@@ -1,6 +1,6 @@
 """The sites of a scenario: their profiles, and each one's equipment, zone and BRP."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
@@ -8,25 +8,27 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
+from flexmarket.scenario.findings import Findings, all_at_once
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.horizon import Horizon
-from flexmarket.scenario.problems import explain
+from flexmarket.scenario.limits import check_size
+from flexmarket.scenario.problems import bound_rounded_to, explain
 from flexmarket.scenario.profiles import Profiles
-from flexmarket.scenario.reading import Row, read_profiles, read_sites
+from flexmarket.scenario.reading.profiles import read_profiles
+from flexmarket.scenario.reading.quantities import ProfileSettings
+from flexmarket.scenario.reading.settings import FileSettings, Source
+from flexmarket.scenario.reading.sites import Row, read_sites
 from flexmarket.scenario.synthetic import synthetic_profiles
 from flexmarket.site.battery import Battery
 from flexmarket.site.home import Site
 
 _Table = TypeVar("_Table", bound=Settings)
 _LADDER_RUNGS = 100
-_TEXT_COLUMNS = ("zone", "brp")
 
 
-class ProfilesTable(Settings):
+class ProfilesTable(ProfileSettings):
     """The `[profiles]` table. It takes one of `file` and `synthetic`."""
 
-    file: str | None = Field(None, min_length=1)
-    """A CSV file of `timestamp,site,load_kwh,pv_kwh`."""
     synthetic: int | None = Field(None, ge=1)
     """The number of synthetic homes to draw from the seed."""
     latitude_deg: float = Field(30.0, ge=-65, le=65)
@@ -34,15 +36,16 @@ class ProfilesTable(Settings):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if (self.file is None) == (self.synthetic is None):
+        if bool(self.file) == (self.synthetic is not None):
             raise ValueError("set exactly one of file and synthetic")
         return self
 
-    def on(self, horizon: Horizon, folder: Path, seed: int) -> Profiles:
+    def on(self, horizon: Horizon, path: Path, seed: int, findings: Findings) -> Profiles:
         """The load and PV of every site in each period."""
-        if self.synthetic is not None:
-            return synthetic_profiles(self.synthetic, horizon, seed, self.latitude_deg)
-        return read_profiles(folder / str(self.file), horizon)
+        if self.synthetic is None:
+            return read_profiles(Source(self, "profiles", path.parent, findings), horizon)
+        check_size(f"{path}: profiles.synthetic", self.synthetic, len(horizon.timestamps()))
+        return synthetic_profiles(self.synthetic, horizon, seed, self.latitude_deg)
 
 
 class Connection(Settings):
@@ -63,11 +66,11 @@ class Equipment(NamedTuple):
     connection: Connection
 
 
-class SitesTable(Connection):
+class SitesTable(FileSettings, Connection):
     """The `[sites]` table."""
 
     file: str | None = Field(None, min_length=1)
-    """A CSV file of `site` and any settings that differ from site to site."""
+    """A CSV or xlsx file of `site` and any settings that differ from site to site."""
     ladder: bool | None = None
     """Vary the batteries as in the paper. Unset: on for synthetic homes, off for others."""
     ladder_investment_eur: float = 30.0
@@ -78,18 +81,24 @@ class SitesTable(Connection):
     """Names of grid zones, dealt out to the sites in turn."""
     brps: tuple[str, ...] = ()
     """Names of BRPs, dealt out in turn within each zone, so that zones and BRPs overlap."""
+    tariffs: tuple[str, ...] = ()
+    """Names of `[tariffs]`, dealt out in turn. A site with none has `[prices]`."""
 
-    @field_validator("zones", "brps")
+    @field_validator("zones", "brps", "tariffs")
     @classmethod
     def _names_are_not_empty(cls, names: tuple[str, ...]) -> tuple[str, ...]:
         if not all(name.strip() for name in names):
             raise ValueError("a name is empty")
         return names
 
-    def rows(self, names: Sequence[str], folder: Path) -> dict[str, Row]:
+    def rows(self, names: Sequence[str] | None, folder: Path, findings: Findings) -> dict[str, Row]:
         """The rows of the sites file, by site."""
-        columns = [*_TEXT_COLUMNS, *site_columns()]
-        return read_sites(folder / self.file, names, columns) if self.file else {}
+        source = Source(self, "sites", folder, findings)
+        return read_sites(self.file, source, names, site_columns()) if self.file else {}
+
+    def tariff_names(self, names: Sequence[str], rows: Mapping[str, Row]) -> Mapping[str, str]:
+        """Of the sites that have one."""
+        return _grouped("tariff", self.tariffs, 1, names, rows).of_site
 
     def groups(self, names: Sequence[str], rows: Mapping[str, Row]) -> tuple[Groups, Groups]:
         """The zones and the BRPs: as dealt out, unless the sites file says otherwise."""
@@ -105,20 +114,26 @@ class SitesTable(Connection):
         battery: Battery,
         source: Path,
         synthetic: bool,
-    ) -> Iterator[Equipment]:
+    ) -> list[Equipment]:
         """Each site's equipment: the defaults, then the ladder, then its row of the sites file."""
         connection = Connection(**self.model_dump(include=set(Connection.model_fields)))
         ladder = synthetic if self.ladder is None else self.ladder
-        for index, name in enumerate(names):
-            changes = self._rung(battery, index) if ladder else {}
-            place = f"{source}: sites.ladder at site {name!r}"
-            if row := rows.get(name):
-                changes, place = changes | _numbers(row), row.place
-            has_battery = changes.get("capacity_kwh") != 0
-            yield Equipment(
-                _changed(battery, changes, place) if has_battery else None,
-                _changed(connection, changes, place),
-            )
+        equipment = []
+        with all_at_once() as findings:
+            for index, name in enumerate(names):
+                changes = self._rung(battery, index) if ladder else {}
+                place = f"{source}: sites.ladder at site {name!r}"
+                if row := rows.get(name):
+                    changes, place = changes | row.numbers, row.place
+                size = {
+                    "capacity_kwh": battery.capacity_kwh,
+                    "power_kw": battery.power_kw,
+                } | changes
+                has_battery = size["capacity_kwh"] != 0 and size["power_kw"] != 0
+                with findings.collecting():
+                    own = _changed(battery, changes, place) if has_battery else None
+                    equipment.append(Equipment(own, _changed(connection, changes, place)))
+        return equipment
 
     def _rung(self, battery: Battery, index: int) -> dict[str, float]:
         rung = index % _LADDER_RUNGS
@@ -137,12 +152,11 @@ def site_columns() -> list[str]:
 
 def build_sites(
     profiles: Profiles,
-    prices_eur_kwh: tuple[Array, Array],
+    prices_eur_kwh: Sequence[tuple[Array, Array]],
     period_hours: float,
-    equipment: Iterator[Equipment],
+    equipment: Sequence[Equipment],
 ) -> tuple[Site, ...]:
-    """One site for each profile. All share the same buy and sell prices."""
-    buy_eur_kwh, sell_eur_kwh = prices_eur_kwh
+    """One site for each profile, with its buy and sell prices."""
     return tuple(
         Site(
             name=name,
@@ -154,8 +168,13 @@ def build_sites(
             battery=battery,
             **connection.model_dump(),
         )
-        for name, load_kwh, pv_kwh, (battery, connection) in zip(
-            profiles.names, profiles.load_kwh, profiles.pv_kwh, equipment, strict=True
+        for name, load_kwh, pv_kwh, (buy_eur_kwh, sell_eur_kwh), (battery, connection) in zip(
+            profiles.names,
+            profiles.load_kwh,
+            profiles.pv_kwh,
+            prices_eur_kwh,
+            equipment,
+            strict=True,
         )
     )
 
@@ -165,13 +184,8 @@ def _grouped(
 ) -> Groups:
     """Each of the `listed` groups takes `run` sites in its turn."""
     dealt = {name: listed[i // run % len(listed)] for i, name in enumerate(names) if listed}
-    written = {name: row.cells[column] for name, row in rows.items() if row.cells.get(column)}
+    written = {name: row.texts[column] for name, row in rows.items() if column in row.texts}
     return Groups(column, dealt | written, listed)
-
-
-def _numbers(row: Row) -> dict[str, float]:
-    texts = ("site", *_TEXT_COLUMNS)
-    return {key: row.number(key) for key, cell in row.cells.items() if cell and key not in texts}
 
 
 def _changed(table: _Table, changes: Mapping[str, float], place: str) -> _Table:
@@ -181,4 +195,9 @@ def _changed(table: _Table, changes: Mapping[str, float], place: str) -> _Table:
     try:
         return kind.model_validate(table.model_dump(exclude_unset=True) | own) if own else table
     except ValidationError as error:
+        bounds = {
+            str(f["loc"][0]): b for f in error.errors() if (b := bound_rounded_to(f)) is not None
+        }
+        if bounds:
+            return _changed(table, own | bounds, place)
         raise InputError("\n".join(f"{place}: {line}" for line in explain(error, kind))) from None

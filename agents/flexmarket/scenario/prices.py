@@ -4,11 +4,16 @@ from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from flexmarket.base import Array, Settings
+from flexmarket.errors import InputError
+from flexmarket.scenario.clock import Clock, Hourly, by_period, minutes
+from flexmarket.scenario.findings import Findings
 from flexmarket.scenario.horizon import Horizon
-from flexmarket.scenario.reading import read_prices
+from flexmarket.scenario.reading.prices import PriceSettings, read_prices
+from flexmarket.scenario.reading.settings import Source
 
 # OMIE's day-ahead prices for Spain on 2018-06-28, and the 2.0DHA toll of that summer.
 PAPER_SPOT_EUR_MWH = (
@@ -17,32 +22,82 @@ PAPER_SPOT_EUR_MWH = (
 )
 PAPER_TOLL_EUR_KWH = tuple(0.062012 if 13 <= hour < 23 else 0.002215 for hour in range(24))
 
+_PARTS = ("buy_eur_kwh", "sell_eur_kwh", "toll_eur_kwh")
 
-class Prices(Settings):
-    """The `[prices]` table. It takes one of `file`, `name` and `spot_eur_mwh`."""
 
-    file: str | None = Field(None, min_length=1)
-    """A CSV file of `timestamp,buy_eur_kwh,sell_eur_kwh`."""
+class TimeOfUse(Settings):
+    """A `[[prices.windows]]` table. Where two overlap, the later one holds."""
+
+    start: Clock
+    """The wall-clock time from which its prices hold."""
+    end: Clock
+    """The time until which they do. If that is earlier, the window runs through midnight."""
+    days: Literal["all", "weekdays", "weekends"] = "all"
+    """The days on which it holds."""
+    buy_eur_kwh: float | None = None
+    """The price of energy that homes buy then."""
+    sell_eur_kwh: float | None = None
+    """What they get for energy that they sell then."""
+    toll_eur_kwh: float | None = None
+    """The toll then."""
+
+    def share(self, horizon: Horizon) -> NDArray[np.float64]:
+        """How much of each period lies inside it."""
+        minute = np.add.outer(horizon.clock_hours() * 60, np.arange(horizon.period_minutes))
+        start, end = minutes(self.start), minutes(self.end)
+        inside = (minute - start) % 1440 < ((end - start) % 1440 or 1440)
+        is_weekend = horizon.timestamps().day_of_week >= 5
+        counts = True if self.days == "all" else is_weekend == (self.days == "weekends")
+        return np.asarray(inside.mean(axis=1) * counts)
+
+
+class Prices(PriceSettings):
+    """The `[prices]` table. It takes one of `file`, `name`, `spot_eur_mwh` and `buy_eur_kwh`."""
+
     name: Literal["paper"] | None = None
     """Built-in prices: Spain's day-ahead market on 2018-06-28, with the 2.0DHA toll."""
-    spot_eur_mwh: tuple[float, ...] | None = Field(None, min_length=24, max_length=24)
-    """The price at which homes sell, for each of the 24 hours of the wall clock."""
-    toll_eur_kwh: tuple[float, ...] | None = Field(None, min_length=24, max_length=24)
-    """What homes pay on top of `spot_eur_mwh` when they buy, for each of the 24 hours."""
+    spot_eur_mwh: Hourly | None = None
+    """One price for buying and selling: a number, 24 hourly values, or one a period."""
+    buy_eur_kwh: Hourly | None = None
+    """The price of energy that homes buy, in the same forms."""
+    sell_eur_kwh: Hourly | None = None
+    """What they get for energy that they sell. It goes before any other source's."""
+    toll_eur_kwh: Hourly | None = None
+    """What they pay on top for each kWh that they buy."""
+    tax: float = Field(0.0, ge=0, le=1)
+    """The share that is added to the price and the toll of what they buy: 0.21 for 21 %."""
+    windows: tuple[TimeOfUse, ...] = ()
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if sum(source is not None for source in (self.file, self.name, self.spot_eur_mwh)) != 1:
-            raise ValueError("set exactly one of file, name and spot_eur_mwh")
-        if self.toll_eur_kwh and not self.spot_eur_mwh:
-            raise ValueError("toll_eur_kwh needs spot_eur_mwh; other sources include their toll")
+        sources = (self.file or None, self.name, self.spot_eur_mwh, self.buy_eur_kwh)
+        if sum(source is not None for source in sources) != 1:
+            raise ValueError("set exactly one of file, name, spot_eur_mwh and buy_eur_kwh")
         return self
 
-    def on(self, horizon: Horizon, folder: Path) -> tuple[Array, Array]:
+    def on(self, horizon: Horizon, path: Path, key: str, findings: Findings) -> tuple[Array, Array]:
         """The buy and the sell price of each period, in EUR/kWh."""
-        if self.file:
-            return read_prices(folder / self.file, horizon)
-        toll = PAPER_TOLL_EUR_KWH if self.name else self.toll_eur_kwh or (0.0,) * 24
-        hour = horizon.clock_hours().astype(int)
-        sell = np.take(self.spot_eur_mwh or PAPER_SPOT_EUR_MWH, hour) / 1000
-        return sell + np.take(toll, hour), sell
+        found = read_prices(Source(self, key, path.parent, findings), horizon) if self.file else {}
+        stated = {name: getattr(self, name) for name in ("spot_eur_mwh", *_PARTS)}
+        built_in = {"spot_eur_mwh": PAPER_SPOT_EUR_MWH, "toll_eur_kwh": PAPER_TOLL_EUR_KWH}
+        values = (built_in if self.name else {}) | {
+            k: v for k, v in stated.items() if v is not None
+        }
+        try:
+            for name, value in values.items():
+                scale = 1000 if name.endswith("mwh") else 1
+                found[name.partition("_")[0]] = by_period(value, horizon, name) / scale
+        except ValueError as error:
+            raise InputError(f"{path}: {key}.{error}") from None
+        if not found.keys() & {"sell", "spot"}:
+            raise InputError(
+                f"{path}: {key}.sell_eur_kwh: is required here; 0 if feed-in earns nothing"
+            )
+        buy, sell = (found[name if name in found else "spot"] for name in ("buy", "sell"))
+        parts = np.array([buy, sell, found.get("toll", np.zeros_like(buy))])
+        for window in self.windows:
+            for part, name in zip(parts, _PARTS, strict=True):
+                if (price := getattr(window, name)) is not None:
+                    share = window.share(horizon)
+                    part[:] = share * price + (1 - share) * part
+        return (parts[0] + parts[2]) * (1 + self.tax), parts[1]

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import get_args
+from typing import get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -48,6 +48,17 @@ def table_of(annotation: object) -> type[BaseModel] | None:
     return None
 
 
+def bound_rounded_to(fault: ErrorDetails) -> float | None:
+    """The bound, if the fault is only that a value is a rounding error past it."""
+    bound, value = (fault.get("ctx", {}).get(name) for name in ("ge", "le")), fault["input"]
+    near = (
+        b
+        for b in bound
+        if isinstance(b, int | float) and isinstance(value, float) and abs(value - b) <= 1e-6
+    )
+    return next(near, None)
+
+
 def explain(error: ValidationError, schema: type[BaseModel]) -> list[str]:
     """One line of `dotted.key: cause` for each fault."""
     lines = []
@@ -74,7 +85,8 @@ def _nearest_setting(place: Sequence[str | int], schema: type[BaseModel]) -> str
     *path, word = (part for part in place if isinstance(part, str))
     table = schema
     for name in path:
-        table = table_of(table.model_fields[name].annotation) or table
+        if name in table.model_fields:  # else it is the user's name for a table
+            table = table_of(table.model_fields[name].annotation) or table
     homes = [key for key in _keys(schema) if key.rpartition(".")[2] == word]
     if homes:
         return f" here; did you mean {' or '.join(map(repr, homes))}?"
@@ -84,5 +96,5 @@ def _nearest_setting(place: Sequence[str | int], schema: type[BaseModel]) -> str
 def _keys(table: type[BaseModel]) -> Iterator[str]:
     for name, field in table.model_fields.items():
         yield name
-        if inner := table_of(field.annotation):
+        if (inner := table_of(field.annotation)) and get_origin(field.annotation) is not dict:
             yield from (f"{name}.{key}" for key in _keys(inner))

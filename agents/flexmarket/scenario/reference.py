@@ -56,7 +56,10 @@ def _sections(table: type[BaseModel], title: str, prefix: str) -> Iterator[str]:
         if inner := table_of(field.annotation):
             key = prefix + name
             header = f"[[{key}]]" if get_origin(field.annotation) is tuple else f"[{key}]"
-            yield from _sections(inner, f"`{header}`", f"{key}.")
+            if get_origin(field.annotation) is dict:
+                yield from (f"### `[{key}.NAME]`", field.description or "")
+            else:
+                yield from _sections(inner, f"`{header}`", f"{key}.")
 
 
 def _row(name: str, field: FieldInfo) -> tuple[str, ...]:
@@ -79,6 +82,8 @@ def _type(annotation: object) -> str:
         return " or ".join(f"`{json.dumps(choice)}`" for choice in arguments)
     if origin in (Union, UnionType):
         return " or ".join(_type(option) for option in arguments if option is not NoneType)
+    if origin is tuple and arguments[0] is str:
+        return "list of texts"
     return "list" if origin is tuple else _TYPES[annotation]
 
 

@@ -27,6 +27,8 @@ class Scenario:
     """The BRP of each site that has one."""
     synthetic: bool
     settings: ScenarioFile
+    warnings: tuple[str, ...] = ()
+    """What was assumed or filled in while loading."""
 
     @property
     def site_names(self) -> tuple[str, ...]:

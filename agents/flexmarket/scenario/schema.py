@@ -32,6 +32,8 @@ class ScenarioFile(Settings):
     horizon: Horizon
     profiles: ProfilesTable
     prices: Prices
+    tariffs: dict[str, Prices] = Field(default_factory=dict)
+    """Further tariffs, each with the settings of `[prices]`, for the sites that name them."""
     sites: SitesTable = Field(default_factory=SitesTable)
     battery: Battery = Field(default_factory=Battery)
     buyers: tuple[BuyerTable, ...] = ()

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +19,7 @@ from flexmarket.protocol.observer_messages import (
     ScheduleReport,
     TradeEntry,
 )
+from flexmarket.scenario.findings import abridged
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.folder import FORMAT
 from flexmarket.simulation.host import Logged
@@ -49,7 +50,11 @@ def collect(
     total_eur += sum(household.cost_eur for household in unseen)
     cost_eur = round(total_eur - baseline_eur, 10) + 0.0
     reports = reported.values()
-    warnings = list(minutes.warnings)
+    warnings = [
+        *scenario.warnings,
+        *abridged(list(_missed_targets(scenario, reported))),
+        *minutes.warnings,
+    ]
     bound_eur = minutes.bound_eur if scenario.settings.rolling.is_exact else None
     if unseen:
         warnings.append(
@@ -100,6 +105,17 @@ def collect(
         rounds=_frame(RoundEntry, minutes.rounds).astype({"trade": "Int64"}),
         messages=messages,
     )
+
+
+def _missed_targets(scenario: Scenario, reports: Mapping[str, ScheduleReport]) -> Iterator[str]:
+    for site in scenario.sites:
+        if site.battery is not None and "soc_kwh" in getattr(reports.get(site.name), "columns", ()):
+            target_kwh = site.battery.target_kwh(site.battery.initial_state().soc_kwh)
+            if (end_kwh := reports[site.name].columns["soc_kwh"][-1]) < target_kwh - 1e-3:
+                yield (
+                    f"The battery of {site.name} cannot reach its target of {target_kwh:g} kWh, "
+                    f"and ends at {end_kwh:.3f} kWh."
+                )
 
 
 def _gap(cost_eur: float, bound_eur: float | None) -> float | None:

@@ -125,6 +125,6 @@ class Host:
 
     def _note(self, topic: str, payload: bytes, fault: str | None) -> None:
         if self._keeps_log:
-            if len(payload) > codec.MAX_MESSAGE_BYTES:
+            if len(payload) > codec.most_bytes(topic.rpartition("/")[2]):
                 payload = payload[:_EXCERPT_BYTES]
             self.log.append(Logged(self._link.now() - self._started_at, topic, payload, fault))

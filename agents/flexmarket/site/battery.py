@@ -9,6 +9,8 @@ from pydantic import Field, field_validator, model_validator
 
 from flexmarket.base import Array, Settings
 
+_ROUNDING_KWH = 1e-6
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -24,6 +26,10 @@ class Curve:
         """The inverse of `cells`, capped at the rated power."""
         return np.asarray(np.interp(cells_kwh, self.cells_kwh, self.ac_kwh))
 
+    def most(self, cells_kwh: float, taper: float) -> float:
+        """The most AC energy in a period that starts with so much room, or stock, in the cells."""
+        return min(cells_kwh * taper, float(self.ac(cells_kwh)))
+
 
 @dataclass(frozen=True)
 class BatteryState:
@@ -37,9 +43,9 @@ class BatteryState:
 class Battery(Settings):
     """A battery and its inverter."""
 
-    capacity_kwh: float = Field(default=10.0, gt=0)
-    """The highest state of charge."""
-    power_kw: float = Field(default=3.8, gt=0)
+    capacity_kwh: float = Field(default=10.0, ge=0)
+    """The highest state of charge; 0 for no battery."""
+    power_kw: float = Field(default=3.8, ge=0)
     """The inverter's rated AC power, for charging and for discharging."""
     efficiency: float = Field(default=0.98, gt=0, le=1)
     """The cells' efficiency in one direction, without the inverter."""
@@ -48,7 +54,9 @@ class Battery(Settings):
     min_soc_kwh: float = Field(default=0.0, ge=0)
     """The lowest state of charge."""
     initial_soc_kwh: float | None = Field(default=None, ge=0)
-    """The state of charge at the start; the minimum if left out."""
+    """The state of charge at the start; the minimum if left out. It may lie outside the band."""
+    final_soc_kwh: float | None = Field(default=None, ge=0)
+    """The least state of charge at the end of each plan; that of the start if left out."""
     inverter_curve: tuple[tuple[float, float], ...] = ((0.05, 0.86), (0.30, 0.963), (1.0, 0.968))
     """Points (share of the rated power, efficiency), with shares rising to 1."""
     taper_hours: float = Field(default=0.2, ge=0)
@@ -82,16 +90,10 @@ class Battery(Settings):
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
-        if self.min_soc_kwh > self.capacity_kwh:
-            raise ValueError(
-                f"min_soc_kwh ({self.min_soc_kwh:g}) is above capacity_kwh ({self.capacity_kwh:g})"
-            )
-        initial_kwh = self.initial_soc_kwh
-        if initial_kwh is not None and not self.min_soc_kwh <= initial_kwh <= self.capacity_kwh:
-            raise ValueError(
-                f"initial_soc_kwh ({initial_kwh:g}) must lie between min_soc_kwh "
-                f"({self.min_soc_kwh:g}) and capacity_kwh ({self.capacity_kwh:g})"
-            )
+        for name in ("min_soc_kwh", "final_soc_kwh"):
+            if (kwh := getattr(self, name) or 0.0) > self.capacity_kwh + _ROUNDING_KWH:
+                raise ValueError(f"{name} ({kwh:g}) is above capacity_kwh ({self.capacity_kwh:g})")
+        vars(self)["min_soc_kwh"] = min(self.min_soc_kwh, self.capacity_kwh)
         return self
 
     @property
@@ -99,11 +101,23 @@ class Battery(Settings):
         """The size of one ageing segment."""
         return self.capacity_kwh / self.ageing_segments
 
+    def banded(self, soc_kwh: Array | float) -> Array:
+        """The nearest state of charge within the band."""
+        return np.asarray(np.clip(soc_kwh, self.min_soc_kwh, self.capacity_kwh))
+
+    def target_kwh(self, start_kwh: float) -> float:
+        """The least state of charge at the end, for a battery that starts at `start_kwh`."""
+        return float(self.banded(start_kwh if self.final_soc_kwh is None else self.final_soc_kwh))
+
     def initial_state(self) -> BatteryState:
         """The state at the start: the initial energy fills the cheapest segments first."""
         soc_kwh = self.min_soc_kwh if self.initial_soc_kwh is None else self.initial_soc_kwh
+        if abs(soc_kwh - self.banded(soc_kwh)) <= _ROUNDING_KWH:
+            soc_kwh = float(self.banded(soc_kwh))
         below_kwh = self.segment_kwh * np.arange(self.ageing_segments, dtype=float)
-        segments_kwh = np.clip(soc_kwh - self.min_soc_kwh - below_kwh, 0, self.segment_kwh)
+        segments_kwh = np.clip(
+            self.banded(soc_kwh) - self.min_soc_kwh - below_kwh, 0, self.segment_kwh
+        )
         return BatteryState(soc_kwh, segments_kwh)
 
     def stocks_kwh(self, start: BatteryState, rise_kwh: Array) -> Array:
@@ -120,7 +134,7 @@ class Battery(Settings):
 
     def state_after(self, start: BatteryState, soc_kwh: Array) -> BatteryState:
         """The state after the state of charge has taken these values."""
-        stocks_kwh = self.stocks_kwh(start, np.diff(soc_kwh, prepend=start.soc_kwh))
+        stocks_kwh = self.stocks_kwh(start, np.diff(self.banded(np.append(start.soc_kwh, soc_kwh))))
         return BatteryState(float(soc_kwh[-1]), stocks_kwh[-1])
 
     def charge_curve(self, period_hours: float) -> Curve:

@@ -28,18 +28,19 @@ class Course:
         return 0 if self.done is None else len(self.done.net_kwh)
 
     def ahead(self, periods: int) -> Site:
-        """The coming periods, from the present state. They end no lower than the run began."""
+        """The coming periods, from the present state. They end with the target of the run."""
         site = self.site.part(slice(self.period, self.period + periods))
         if site.battery is None:
             return site
-        final_soc_kwh = site.battery.initial_state().soc_kwh
+        final_soc_kwh = site.battery.target_kwh(site.battery.initial_state().soc_kwh)
         return replace(site, battery_start=self.state, final_soc_kwh=final_soc_kwh)
 
     def is_level_with(self, other: "Course") -> bool:
         """Whether the two have the same future."""
         if self.state is None or other.state is None:
             return self.state is other.state
-        return np.array_equal(self.state.segments_kwh, other.state.segments_kwh)
+        is_same = np.array_equal(self.state.segments_kwh, other.state.segments_kwh)
+        return is_same and self.state.soc_kwh == other.state.soc_kwh
 
     def follow(self, planned: Schedule, expected: Site) -> "Course | None":
         """Carry out `planned`, made for `expected`, against the true load and PV.

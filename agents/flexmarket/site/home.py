@@ -24,7 +24,7 @@ class Site:
     battery_start: BatteryState | None = None
     """The battery's state before the first period; None for that of its settings."""
     final_soc_kwh: float | None = None
-    """The least state of charge after the last period; None for that at the start."""
+    """The least state of charge after the last period; None for that of its settings."""
 
     @property
     def periods(self) -> int:

@@ -192,9 +192,10 @@ def _why_infeasible(site: Site, search: _Search) -> str:
         min_net_kwh=np.full(site.periods, -site.export_kwh),
         max_net_kwh=np.full(site.periods, site.import_kwh),
     )
-    nearest = search.run(replace(site, import_kw=np.inf, export_kw=np.inf), limits, elastic=True)
+    free = replace(site, import_kw=np.inf, export_kw=np.inf, final_soc_kwh=0.0)
+    nearest = search.run(free, limits, elastic=True)
     if nearest is None:
-        return f"cannot charge its battery to final_soc_kwh by the end of period {site.periods}"
+        return f"has no schedule that {search.solver.name} can find; try the other solver"
     net_kwh = nearest.schedule.net_kwh
     excess_kwh = np.maximum(net_kwh - site.import_kwh, -net_kwh - site.export_kwh)
     period = int(np.argmax(excess_kwh >= min(TOLERANCE_KWH, excess_kwh.max())))

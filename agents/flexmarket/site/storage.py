@@ -7,6 +7,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.site.battery import Battery, BatteryState, Curve
+from flexmarket.site.corridor import Corridor
 from flexmarket.site.device import Detail, DeviceModel, DeviceRun, Series, check_at_most
 from flexmarket.site.inverter import Flow, add_inverter
 from flexmarket.site.program import Expression, Mask, Program, Solution
@@ -17,12 +18,12 @@ _WASTE_KWH = 1e-6
 
 @dataclass(frozen=True)
 class Storage:
-    """A device: a battery that sets out from `start` and ends at `final_soc_kwh` or above."""
+    """A device: a battery that sets out from `start` and keeps to its corridor."""
 
     battery: Battery
     period_hours: float
     start: BatteryState
-    final_soc_kwh: float
+    corridor: Corridor
 
     @cached_property
     def _charging(self) -> Curve:
@@ -36,7 +37,7 @@ class Storage:
 
     def add_to(self, program: Program, detail: Detail) -> DeviceModel:
         charge, discharge = add_inverter(program, self._charging, self._discharging, detail.exact)
-        soc = self._soc_within_band(program, len(detail.exact))
+        soc = self._soc_within_band(program)
         before = soc.previous(self.start.soc_kwh)
         self._soc_evolution(program, soc - before, charge, discharge)
         self._taper(program, before, charge, discharge)
@@ -53,11 +54,11 @@ class Storage:
             giving=discharge.switches,
         )
 
-    def _soc_within_band(self, program: Program, periods: int) -> Expression:
+    def _soc_within_band(self, program: Program) -> Expression:
         """O^min ≤ σ^SOC ≤ O^max, and the last one at or above its target."""
-        lowest_kwh = np.full(periods, self.battery.min_soc_kwh, dtype=float)
-        lowest_kwh[-1] = max(lowest_kwh[-1], self.final_soc_kwh)
-        return program.variables(periods, lowest_kwh, self.battery.capacity_kwh)
+        lowest_kwh = self.corridor.floor_kwh[1:].copy()
+        lowest_kwh[-1] = max(lowest_kwh[-1], self.corridor.final_kwh)
+        return program.variables(len(lowest_kwh), lowest_kwh, self.corridor.ceiling_kwh[1:])
 
     @staticmethod
     def _soc_evolution(program: Program, rise: Expression, charge: Flow, discharge: Flow) -> None:
@@ -67,8 +68,8 @@ class Storage:
     def _taper(self, program: Program, before: Expression, charge: Flow, discharge: Flow) -> None:
         """σ^ch ≤ (O^max − σ^SOC_t−1)·dt/(dt + W) and σ^dis ≤ (σ^SOC_t−1 − O^min)·dt/(dt + W)."""
         taper = self.battery.taper(self.period_hours)
-        program.at_most(charge.ac_kwh, (self.battery.capacity_kwh - before) * taper)
-        program.at_most(discharge.ac_kwh, (before - self.battery.min_soc_kwh) * taper)
+        program.at_most(charge.ac_kwh, (self.corridor.ceiling_kwh[:-1] - before) * taper)
+        program.at_most(discharge.ac_kwh, (before - self.corridor.floor_kwh[:-1]) * taper)
 
     def _cycle_ageing(
         self, program: Program, soc: Expression, discharge: Flow, spread_eur_kwh: float
@@ -76,6 +77,7 @@ class Storage:
         """β^cyc = Σ_j C_j·σ^seg,dis_j, where a segment's draw is at least the fall of its stock.
 
         The segments that cost more than the spread are merged, at the lowest of their costs.
+        Energy above the capacity is in no segment, and is drawn at the cost of the cheapest.
         """
         costs_eur_kwh = self.battery.cycle_eur_kwh()
         last = min(int((costs_eur_kwh < spread_eur_kwh).sum()), len(costs_eur_kwh) - 1)
@@ -90,9 +92,10 @@ class Storage:
             program.at_least(draw, stock.previous(starts_kwh[segment]) - stock)
             stocks, draws = stocks + stock, draws + draw
             cost_eur += draw * costs_eur_kwh[segment]
-        program.equal(stocks, soc - self.battery.min_soc_kwh)
-        program.equal(draws, discharge.cells_kwh)
-        return cost_eur
+        above_kwh = self.corridor.ceiling_kwh - self.battery.capacity_kwh
+        program.equal(stocks, soc - self.corridor.floor_kwh[1:] - above_kwh[1:])
+        program.equal(draws, discharge.cells_kwh + np.diff(above_kwh))
+        return cost_eur - np.diff(above_kwh) * float(costs_eur_kwh[0])
 
     def _calendar_ageing(self, before: Expression, soc: Expression) -> Expression:
         """β^cal, on the mean of the state of charge at the period's two ends."""
@@ -109,11 +112,10 @@ class Storage:
         for period, net_kwh in enumerate(solution.value(net)):
             room_kwh, stock_kwh = battery.capacity_kwh - soc_kwh, soc_kwh - battery.min_soc_kwh
             if min(net_kwh, room_kwh) > _NOISE_KWH:
-                charge_kwh[period] = min(net_kwh, room_kwh * taper, self._charging.ac(room_kwh))
+                charge_kwh[period] = min(net_kwh, self._charging.most(room_kwh, taper))
                 soc_kwh += float(self._charging.cells(charge_kwh[period]))
             elif min(-net_kwh, stock_kwh) > _NOISE_KWH:
-                most_kwh = min(stock_kwh * taper, float(self._discharging.ac(stock_kwh)))
-                discharge_kwh[period] = min(-net_kwh, most_kwh)
+                discharge_kwh[period] = min(-net_kwh, self._discharging.most(stock_kwh, taper))
                 soc_kwh -= float(self._discharging.cells(discharge_kwh[period]))
         return {"charge_kwh": charge_kwh, "discharge_kwh": discharge_kwh}
 
@@ -136,8 +138,10 @@ class Storage:
         calendar_eur = fixed_eur + eur_kwh * (before_kwh + soc_kwh) / 2
         return DeviceRun(
             net_kwh=charge_kwh - discharge_kwh,
-            ageing_eur=self._cycle_eur(rise_kwh) + calendar_eur,
-            states={"soc_kwh": soc_kwh.clip(self.battery.min_soc_kwh, self.battery.capacity_kwh)},
+            ageing_eur=self._cycle_eur(np.append(self.start.soc_kwh, soc_kwh)) + calendar_eur,
+            states={
+                "soc_kwh": soc_kwh.clip(self.corridor.floor_kwh[1:], self.corridor.ceiling_kwh[1:])
+            },
         )
 
     def _check_power(self, charge_kwh: Array, discharge_kwh: Array) -> None:
@@ -150,17 +154,19 @@ class Storage:
     def _check_energy(
         self, charge_kwh: Array, discharge_kwh: Array, before_kwh: Array, soc_kwh: Array
     ) -> None:
-        battery, taper = self.battery, self.battery.taper(self.period_hours)
-        room_kwh, stock_kwh = battery.capacity_kwh - before_kwh, before_kwh - battery.min_soc_kwh
-        check_at_most(soc_kwh, battery.capacity_kwh, "the state of charge exceeds the capacity")
-        check_at_most(-soc_kwh, -battery.min_soc_kwh, "the state of charge is below its minimum")
+        floor_kwh, ceiling_kwh = self.corridor.floor_kwh, self.corridor.ceiling_kwh
+        taper = self.battery.taper(self.period_hours)
+        room_kwh, stock_kwh = ceiling_kwh[:-1] - before_kwh, before_kwh - floor_kwh[:-1]
+        check_at_most(soc_kwh, ceiling_kwh[1:], "the state of charge exceeds the capacity")
+        check_at_most(-soc_kwh, -floor_kwh[1:], "the state of charge is below its minimum")
         check_at_most(charge_kwh, room_kwh * taper, "the charge exceeds the taper")
         check_at_most(discharge_kwh, stock_kwh * taper, "the discharge exceeds the taper")
         missing_kwh = np.zeros_like(soc_kwh)
-        missing_kwh[-1] = self.final_soc_kwh - soc_kwh[-1]
+        missing_kwh[-1] = self.corridor.final_kwh - soc_kwh[-1]
         check_at_most(missing_kwh, 0, "the state of charge ends below its target")
 
-    def _cycle_eur(self, rise_kwh: Array) -> Array:
-        stocks_kwh = self.battery.stocks_kwh(self.start, rise_kwh)
+    def _cycle_eur(self, soc_kwh: Array) -> Array:
+        stocks_kwh = self.battery.stocks_kwh(self.start, np.diff(self.battery.banded(soc_kwh)))
+        stocks_kwh[:, 0] += np.maximum(soc_kwh - self.battery.capacity_kwh, 0)
         draws_kwh = np.maximum(-np.diff(stocks_kwh, axis=0), 0)
         return np.asarray(draws_kwh @ self.battery.cycle_eur_kwh())

@@ -1,0 +1,18 @@
+"""The most that a scenario may hold. Past these a run would end in swapping, not in a result."""
+
+from flexmarket.errors import InputError
+
+FILE_BYTES = 256 * 2**20
+SITES = 100_000
+SITE_PERIODS = 20_000_000
+NAME_LENGTH = 200
+
+
+def check_size(place: object, sites: int, periods: int) -> None:
+    if sites > SITES:
+        raise InputError(f"{place}: {sites:,} sites are too many; the limit is {SITES:,}")
+    if sites * periods > SITE_PERIODS:
+        raise InputError(
+            f"{place}: {sites:,} sites × {periods:,} periods are too many; the limit is "
+            f"{SITE_PERIODS:,} in all"
+        )

@@ -1,0 +1,52 @@
+import pytest
+
+from flexmarket import InputError, load
+
+NIGHT = {"start": "22:30", "end": "06:00", "buy_eur_kwh": 0.1}
+FLAT = {"buy_eur_kwh": 0.3, "sell_eur_kwh": 0.05}
+
+
+def prices(table, **more):
+    site = load("small", {"prices": table, **more}).sites[0]
+    return site.buy_eur_kwh, site.sell_eur_kwh
+
+
+def test_time_of_use_runs_through_midnight_and_shares_a_cut_period():
+    buy, sell = prices(FLAT | {"windows": [NIGHT]})
+    assert buy == pytest.approx([0.1] * 6 + [0.3] * 16 + [0.2, 0.1])
+    assert set(sell) == {0.05}
+
+
+def test_a_weekend_rate():
+    weekend = {"start": "00:00", "end": "24:00", "days": "weekends", "buy_eur_kwh": 0.2}
+    buy, _ = prices(FLAT | {"windows": [weekend]}, **{"horizon.days": 5})  # from a Thursday
+    assert buy[::24].tolist() == [0.3, 0.3, 0.2, 0.2, 0.3]
+
+
+def test_tax_is_on_spot_and_toll_and_only_on_buying():
+    buy, sell = prices({"spot_eur_mwh": 100, "toll_eur_kwh": 0.05, "tax": 0.2})
+    assert (buy[0], sell[0]) == pytest.approx((0.18, 0.1))
+
+
+def test_sites_have_their_own_tariffs(tmp_path):
+    (tmp_path / "sites.csv").write_text("site,tariff\nhome_001,flat\n")
+    case = load("small", {"tariffs.flat": FLAT, "sites.file": str(tmp_path / "sites.csv")})
+    assert [site.sell_eur_kwh[0] for site in case.sites[:3]] == pytest.approx(
+        [0.06142, 0.05, 0.06142]
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"prices": {"buy_eur_kwh": 0.3}}, "prices.sell_eur_kwh: is required"),
+        (
+            {"tariffs.a": FLAT | {"taxx": 0.2}},
+            "tariffs.a.taxx: unknown setting; did you mean 'tax'",
+        ),
+        ({"tariffs.a": FLAT | {"toll_eur_kwh": [1, 2]}}, "tariffs.a.toll_eur_kwh: has 2 values"),
+    ],
+)
+def test_a_wrong_tariff_is_refused(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        load("small", changes)
