@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from flexmarket.base import Array
+from flexmarket.site.branching import run_anywhere
 
 Indices: TypeAlias = NDArray[np.intp]
 Options: TypeAlias = dict[str, bool | int | float | str]
@@ -111,7 +112,5 @@ def run_highs(model: highspy.HighsLp, options: Options) -> highspy.Highs:
     for name, value in (_ALWAYS | options).items():
         highs.setOptionValue(name, value)
     highs.passModel(model)
-    if highs.run() == highspy.HighsStatus.kError:
-        highs.setOptionValue("threads", 0)  # other code has sized this process's thread pool
-        highs.run()
+    run_anywhere(highs)
     return highs

@@ -17,6 +17,7 @@ from flexmarket.site.course import Course
 from flexmarket.site.forecast import ForecastError
 from flexmarket.site.home import Site
 from flexmarket.site.incentive import Incentive
+from flexmarket.site.memory import Memory
 from flexmarket.site.planner import Answer, plan
 from flexmarket.site.schedule import Schedule
 from flexmarket.site.solver import SolverSettings
@@ -48,6 +49,7 @@ class Outlook:
     plans: dict[str, Schedule] = field(default_factory=dict)
     chosen: str = BASELINE
     revision: int = 0
+    memory: Memory = field(default_factory=Memory)
 
 
 class Household:
@@ -72,10 +74,14 @@ class Household:
         if not self.twin.is_level_with(self.real):
             twin_plan = (yield from self._solve(self._expected(self.twin, periods), None)).schedule
         self.outlook = Outlook(window, expected, twin_plan, own.optimal, {BASELINE: own.schedule})
+        self.outlook.memory.keep(Incentive.none(periods), own)
         return self.outlook
 
     def respond(self, outlook: Outlook, incentive: Incentive) -> Solving[Answer]:
-        return self._solve(outlook.expected, incentive)
+        if (answer := outlook.memory.recall(incentive)) is None:
+            answer = yield from self._solve(outlook.expected, incentive)
+            outlook.memory.keep(incentive, answer)
+        return answer
 
     def live_until(self, period: int) -> Solving[None]:
         """Carry out the plan that stands. Where there is none, the site plans for itself."""

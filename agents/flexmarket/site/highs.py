@@ -1,14 +1,21 @@
 """HiGHS, in this process, silent and on one thread."""
 
+import time
+from dataclasses import replace
+
 import highspy
 import numpy as np
 
 from flexmarket.errors import FlexmarketError
+from flexmarket.site.branching import Tree, run_anywhere
 from flexmarket.site.program import Matrix, Solution
 
 _Status = highspy.HighsModelStatus
 _LIMITS = (_Status.kTimeLimit, _Status.kSolutionLimit, _Status.kIterationLimit)
 _Options = dict[str, bool | int | float | str]
+
+#: Past this many nodes for each integer, plain branching gives way to HiGHS's cuts.
+_NODES_AN_INTEGER = 5
 
 _ALWAYS: _Options = {
     "output_flag": False,
@@ -30,21 +37,29 @@ _SMALL: _Options = {
 def run(
     matrix: Matrix, time_limit_s: float, gap: float, node_limit: int | None, small: bool
 ) -> Solution:
-    options = _ALWAYS | (_SMALL if small else {}) | {"time_limit": time_limit_s, "mip_abs_gap": gap}
+    deadline, start = time.perf_counter() + time_limit_s, None
+    if small and node_limit is None and matrix.integer.any():
+        tree = Tree(
+            _loaded(replace(matrix, integer=np.zeros_like(matrix.integer)), {}), matrix, gap
+        )
+        if solution := tree.search(_NODES_AN_INTEGER * int(matrix.integer.sum()), deadline):
+            return solution
+        start = tree.values
+    left_s = max(deadline - time.perf_counter(), 0.0)
+    options = (_SMALL if small else {}) | {"time_limit": left_s, "mip_abs_gap": gap}
     if node_limit is not None:
         options["mip_max_nodes"] = node_limit
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
-    _load(highs, matrix)
-    if highs.run() == highspy.HighsStatus.kError:
-        # A process has one thread pool, and HiGHS refuses to run if other code sized it first.
-        highs.setOptionValue("threads", 0)
-        highs.run()
+    highs = _loaded(matrix, options)
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    run_anywhere(highs)
     return _read(highs, is_mip=bool(matrix.integer.any()))
 
 
-def _load(highs: highspy.Highs, matrix: Matrix) -> None:
+def _loaded(matrix: Matrix, options: _Options) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for name, value in (_ALWAYS | options).items():
+        highs.setOptionValue(name, value)
     highs.passModel(
         len(matrix.cost),
         len(matrix.row_lower),
@@ -62,6 +77,7 @@ def _load(highs: highspy.Highs, matrix: Matrix) -> None:
         matrix.coefficients,
         matrix.integer.astype(np.int32),
     )
+    return highs
 
 
 def _read(highs: highspy.Highs, is_mip: bool) -> Solution:
