@@ -117,16 +117,8 @@ def optimum(site, lambda_eur_kwh=None, min_net_kwh=None, max_net_kwh=None):
     options = {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 1e-7}
     for name, value in (options | {"mip_feasibility_tolerance": 1e-8}).items():
         milp.setOptionValue(name, value)
-    periods = range(len(site.load_kwh))
-    cost, battery_net = _add_battery(milp, site) if site.battery else (0.0, [0.0] * len(periods))
-    for t in periods:
-        bought, sold, buying = milp.addVariable(), milp.addVariable(), milp.addBinary()
-        pv, net = milp.addVariable(ub=site.pv_kwh[t]), bought - sold
-        milp.addConstr(bought <= site.import_kw * site.period_hours * buying)
-        milp.addConstr(sold <= site.export_kw * site.period_hours * (1 - buying))
-        milp.addConstr(net + pv - battery_net[t] == site.load_kwh[t])
-        cost = cost + bought * site.buy_eur_kwh[t] - sold * site.sell_eur_kwh[t]
-        cost = cost - (pv - site.pv_kwh[t]) * site.curtailment_eur_kwh
+    cost, nets = add_site(milp, site)
+    for t, net in enumerate(nets):
         if lambda_eur_kwh is not None:
             cost = cost + net * lambda_eur_kwh[t]
         if min_net_kwh is not None:
@@ -138,6 +130,28 @@ def optimum(site, lambda_eur_kwh=None, min_net_kwh=None, max_net_kwh=None):
         return None
     assert milp.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return milp.getObjectiveValue()
+
+
+def add_site(milp, site, buy_or_sell=True, setpoints=None):
+    """Its cost, and its net load in each period. `setpoints` gets each period's PV and battery."""
+    periods = range(len(site.load_kwh))
+    cost, battery_net = _add_battery(milp, site) if site.battery else (0.0, [0.0] * len(periods))
+    most_bought, most_sold = (kw * site.period_hours for kw in (site.import_kw, site.export_kw))
+    nets = []
+    for t in periods:
+        bought, sold = milp.addVariable(ub=most_bought), milp.addVariable(ub=most_sold)
+        pv = milp.addVariable(ub=site.pv_kwh[t])
+        if buy_or_sell:
+            buying = milp.addBinary()
+            milp.addConstr(bought <= most_bought * buying)
+            milp.addConstr(sold <= most_sold * (1 - buying))
+        milp.addConstr(bought - sold + pv - battery_net[t] == site.load_kwh[t])
+        cost = cost + bought * site.buy_eur_kwh[t] - sold * site.sell_eur_kwh[t]
+        cost = cost - (pv - site.pv_kwh[t]) * site.curtailment_eur_kwh
+        nets.append(bought - sold)
+        if setpoints is not None:
+            setpoints.append((pv, battery_net[t]))
+    return cost, nets
 
 
 def _add_battery(milp, site):

@@ -27,11 +27,13 @@ __all__ = [
     "Result",
     "Scenario",
     "Step",
+    "Sweep",
     "compare",
     "load",
     "read_result",
     "reproduce",
     "run",
+    "sweep",
 ]
 
 _MODULES = {
@@ -46,11 +48,13 @@ _MODULES = {
     "Result": "report.result",
     "Scenario": "scenario.scenario",
     "Step": "coordination.steering",
+    "Sweep": "study.sweep",
     "compare": "study.comparison",
     "load": "scenario.loader",
     "read_result": "report.result",
     "reproduce": "study.reproduction",
     "run": "api",
+    "sweep": "study.sweep",
 }
 
 if TYPE_CHECKING:
@@ -64,6 +68,7 @@ if TYPE_CHECKING:
     from flexmarket.study.bench import Limits
     from flexmarket.study.comparison import Comparison, compare
     from flexmarket.study.reproduction import Reproduction, reproduce
+    from flexmarket.study.sweep import Sweep, sweep
 
     __version__: str
 else:  # hidden from type checkers, which would otherwise accept any misspelt name

@@ -28,14 +28,16 @@ def run(
     broker: str = "auto",
     progress: Listener | None = None,
     name: str | None = None,
+    dask: str | None = None,
 ) -> Result:
     """Run a market to its end. Nothing is written until the result's `save` is called.
 
     `scenario` is a loaded scenario or anything that `load` takes. `broker` is "auto", "memory",
     "mqtt://HOST:PORT" or "mqtts://HOST:PORT". `progress` is called as the sites reply. `name` is
-    the run's name in topics, by which outside agents join.
+    the run's name in topics, by which outside agents join. `dask` is the address of a scheduler
+    whose workers host the homes.
     """
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
-    with Market(scenario, broker, progress, name) as market:
+    with Market(scenario, broker, progress, name, dask) as market:
         return market.result()

@@ -1,8 +1,16 @@
 """The commands, one a module. Each imports the heavy parts only once it runs."""
 
+import gc
+
 
 def main() -> None:
     """The `flexmarket` command."""
     from flexmarket.cli.app import app  # here, because every worker process imports this module
 
-    app(prog_name="flexmarket")
+    # A run makes millions of objects that live to its end. At Python's usual pace, searching them
+    # for cycles would take a tenth of its time, and half a second more at the exit.
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        app(prog_name="flexmarket")
+    finally:
+        gc.freeze()

@@ -14,6 +14,7 @@ from flexmarket.cli.init import init
 from flexmarket.cli.reproduce import reproduce
 from flexmarket.cli.run import run
 from flexmarket.cli.scenarios import scenarios
+from flexmarket.cli.sweep import sweep
 from flexmarket.cli.terminal import say
 from flexmarket.cli.trace import trace
 
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, check, compare, reproduce, scenarios, init, broker, trace):
+for command in (run, check, compare, sweep, reproduce, scenarios, init, broker, trace):
     app.command()(command)
 for name, group in {"agent": agent, "conform": conform, "export": export}.items():
     app.add_typer(group, name=name)

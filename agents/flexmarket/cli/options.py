@@ -48,6 +48,10 @@ Algorithm: TypeAlias = Annotated[
         metavar="NAME", help="How the aggregator steers the homes: a name, or FILE.py:FUNCTION."
     ),
 ]
+Dask: TypeAlias = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler."),
+]
 Seed: TypeAlias = Annotated[
     int | None, typer.Option(metavar="N", help="The seed of all randomness.")
 ]

@@ -27,14 +27,18 @@ def run(
         str | None,
         typer.Option("--run", metavar="NAME", help="Its name in topics. By default, a random one."),
     ] = None,
+    dask: options.Dask = None,
 ) -> None:
     """Run a market, tell what happened, and write the result folder."""
     with exit_status():
         from flexmarket.simulation import folder
+        from flexmarket.simulation.pool import early_pool
 
         options.check_out(out, overwrite, folder.RESULT_LAYOUT)
         case = options.scenario_of(scenario, changes, solver, seed, algorithm)
-        conclude(_simulate(case, broker, name), out, overwrite)
+        with early_pool(case.settings.solver, 0 if dask else len(case.sites)):
+            result = _simulate(case, broker, name, dask)
+        conclude(result, out, overwrite)
 
 
 def conclude(result: "Result", out: Path | None, overwrite: bool) -> None:
@@ -47,11 +51,11 @@ def conclude(result: "Result", out: Path | None, overwrite: bool) -> None:
     say(f"\nResult: {directory}\nReport: {directory / folder.REPORT}")
 
 
-def _simulate(scenario: "Scenario", broker: str, name: str | None) -> "Result":
+def _simulate(scenario: "Scenario", broker: str, name: str | None, dask: str | None) -> "Result":
     from flexmarket.api import Market
     from flexmarket.cli.progress import show_progress
 
-    with show_progress() as progress, Market(scenario, broker, progress, name) as market:
+    with show_progress() as progress, Market(scenario, broker, progress, name, dask) as market:
         note(f"Running {scenario.name} over {market.broker_description}.")
         if expected := ", ".join(map(str, scenario.settings.outside.addresses)):
             note(f"The run {market.run_name!r} expects these from outside: {expected}.")

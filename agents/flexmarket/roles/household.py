@@ -92,10 +92,12 @@ class Household:
             start = outlook.window.start
             part = slice(first - start, min(period, outlook.window.stop) - start)
             expected = outlook.expected.part(part)
-            self.real = yield from self._live(
-                self.real, outlook.plans[outlook.chosen][part], expected
-            )
-            self.twin = yield from self._live(self.twin, outlook.twin_plan[part], expected)
+            chosen, was_one = outlook.plans[outlook.chosen], self.twin is self.real
+            self.real = yield from self._live(self.real, chosen[part], expected)
+            if was_one and chosen is outlook.twin_plan:
+                self.twin = self.real
+            else:
+                self.twin = yield from self._live(self.twin, outlook.twin_plan[part], expected)
 
     def columns(self) -> dict[str, Array]:
         """The columns of schedules.csv, for the periods that have passed."""
@@ -127,6 +129,8 @@ class Household:
         return truth if self._error is None else self._error.forecast(truth, course.period)
 
     def _live(self, course: Course, planned: Schedule, expected: Site) -> Solving[Course]:
+        if self._error is None:
+            return course.repeat(planned)
         followed = course.follow(planned, expected)
         if followed is not None:
             return followed

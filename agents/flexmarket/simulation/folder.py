@@ -147,6 +147,16 @@ def write_folder(
             _swap_folders(new, target, Path(scratch, "old"))
 
 
+def replace_file(path: Path, text: str) -> None:
+    """Write a file whole or not at all, and have it on the disk before returning."""
+    draft = path.with_name(f".{path.name}.new")
+    with draft.open("w", encoding="utf-8", newline="") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
 def read_result(directory: str | Path) -> Result:
     """Read a folder that `write_result` wrote."""
     path = Path(directory)

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from flexmarket.market.trade import Trade
 from flexmarket.protocol.observer_messages import RoundEntry
 from flexmarket.roles.charter import Charter
 from flexmarket.roles.record import Record
+from flexmarket.simulation.folder import replace_file
 
 FORMAT = 1
 
@@ -45,12 +45,7 @@ class Journal:
 
     def write(self, record: Record) -> None:
         content = {"format": FORMAT, "market": self._market, "record": _plain(record)}
-        draft = self.path.with_name(f".{self.path.name}.new")
-        with draft.open("w", encoding="utf-8") as file:
-            json.dump(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.path)
+        replace_file(self.path, json.dumps(content))
 
 
 def _plain(value: Any) -> Any:

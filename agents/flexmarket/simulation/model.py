@@ -26,11 +26,14 @@ class Market(Stage):
         broker: str = "auto",
         progress: Listener | None = None,
         run: str | None = None,
+        dask: str | None = None,
     ) -> None:
         if broker == "memory" and scenario.settings.outside.addresses:
             raise InputError(f"{scenario.name}: outside agents cannot reach the in-memory bus")
+        if broker == "memory" and dask is not None:
+            raise InputError("--dask: workers cannot reach the in-memory bus; use another broker")
         run = run or ("sim" if broker == "memory" else secrets.token_hex(4))
-        super().__init__(scenario, broker, run, whole_market(scenario))
+        super().__init__(scenario, broker, run, whole_market(scenario), dask=dask)
         self._on_progress = progress
         self.datacollector = mesa.DataCollector(
             model_reporters={

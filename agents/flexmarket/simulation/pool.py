@@ -1,5 +1,6 @@
 """The processes in which sites are solved."""
 
+import gc
 import os
 import shutil
 import signal
@@ -7,41 +8,70 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
 from multiprocessing import resource_tracker
 from typing import Any, TypeAlias
 
 import loky
+
+from flexmarket.simulation.batches import Batcher
+from flexmarket.site.solver import SolverSettings
 
 Submit: TypeAlias = Callable[[Callable[[], Any]], Future[Any]]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-@contextmanager
-def open_pool(workers: int | None, jobs: int) -> Iterator[Submit]:
-    """One worker for each core, or `workers`, but no more than there are `jobs` at a time.
+_open: ContextVar[Submit | None] = ContextVar("pool", default=None)
 
-    With zero workers the work is done in this process. Otherwise leaving the block ends the
-    workers and the solvers that they started, and removes their files.
+
+@contextmanager
+def open_pool(solver: SolverSettings, jobs: int) -> Iterator[Submit]:
+    """One worker for each core, or as set, but no more than there are `jobs` at a time.
+
+    With zero workers the work is done in this process. Inside an `early_pool`, it is that one.
     """
-    if workers == 0 or not jobs:
-        yield _run_here
-        return
-    count = min(workers or loky.cpu_count(), jobs)
+    if solver.workers == 0 or not jobs:
+        yield run_here
+    elif outer := _open.get():
+        yield outer
+    else:
+        count = min(solver.workers or loky.cpu_count(), jobs)
+        with open_executor(
+            count, ("flexmarket.site.planner", f"flexmarket.site.{solver.name}")
+        ) as executor:
+            yield Batcher(executor, count).submit
+
+
+@contextmanager
+def early_pool(solver: SolverSettings, jobs: int) -> Iterator[None]:
+    """Have the workers load while this process does, for the markets inside the block."""
+    with open_pool(solver, jobs) as submit:
+        token = _open.set(submit)
+        try:
+            yield
+        finally:
+            _open.reset(token)
+
+
+@contextmanager
+def open_executor(count: int, modules: Sequence[str] = ()) -> Iterator[Executor]:
+    """Leaving the block ends the workers and their solvers, and removes their files."""
     with tempfile.TemporaryDirectory(prefix="flexmarket-", ignore_cleanup_errors=True) as scratch:
         executor = loky.ProcessPoolExecutor(
             count,
             initializer=_prepare_worker,
-            initargs=(os.getpid(), scratch),
+            initargs=(os.getpid(), scratch, modules),
             env={**_ONE_THREAD, "TMPDIR": scratch},
         )
         try:
             with _interrupts_held():
-                executor.submit(int)  # starts the workers, which load while the broker starts
-            yield executor.submit
+                executor.submit(int)  # starts the workers
+            yield executor
         finally:
             executor.shutdown(kill_workers=True)
 
@@ -60,15 +90,18 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _run_here(function: Callable[[], Any]) -> Future[Any]:
+def run_here(function: Callable[[], Any]) -> Future[Any]:
     future: Future[Any] = Future()
     future.set_result(function())
     return future
 
 
-def _prepare_worker(parent: int, scratch: str) -> None:
+def _prepare_worker(parent: int, scratch: str, modules: Sequence[str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_follow, args=(parent, scratch), daemon=True).start()
+    for module in modules:
+        import_module(module)
+    gc.freeze()  # loky collects garbage every second, which need not search the modules
 
 
 def _follow(parent: int, scratch: str) -> None:

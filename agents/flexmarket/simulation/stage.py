@@ -18,6 +18,7 @@ from flexmarket.roles.hems import HemsRole
 from flexmarket.roles.observer import ObserverRole
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.cast import charter_of, households_of
+from flexmarket.simulation.cluster import hosts_on
 from flexmarket.simulation.collect import collect
 from flexmarket.simulation.host import Host
 from flexmarket.simulation.journal import Journal
@@ -33,7 +34,7 @@ class Stage(mesa.Model):  # type: ignore[misc]
     """Plays the given parties of a run. The others may be in other processes, or anywhere.
 
     The link and the solver processes start on first use, and stop on `close` or when a `with`
-    block is left.
+    block is left. With the address of a `dask` scheduler, its workers host the homes.
     """
 
     running: bool
@@ -45,13 +46,14 @@ class Stage(mesa.Model):  # type: ignore[misc]
         run: str,
         parties: Parties,
         journal: Path | None = None,
+        dask: str | None = None,
     ) -> None:
         check_run(run)
         super().__init__(rng=scenario.seed)
         self._case = scenario  # Mesa keeps the name `scenario` for a class of its own
         self.run_name = run
         self.broker_description = ""
-        self._broker, self._user = broker, parties.user
+        self._broker, self._user, self._dask = broker, parties.user, dask
         self._resources = ExitStack()
         self._host: Host | None = None
         self._started_at = self._elapsed_s = 0.0
@@ -59,10 +61,11 @@ class Stage(mesa.Model):  # type: ignore[misc]
         settings, charter, played = scenario.settings, charter_of(scenario), set(parties.addresses)
         self._charter = charter
         self._journal = None if journal is None else Journal(journal, run, charter)
+        homes = households_of(scenario, self.rng)
+        self._homes = [home for home in homes if Address("hems", home.real.site.name) in played]
         self.hems = [
-            HemsRole(self, household, charter.horizon, needs_site_data(settings.algorithm))
-            for household in households_of(scenario, self.rng)
-            if Address("hems", household.real.site.name) in played
+            HemsRole(self, home, charter.horizon, needs_site_data(settings.algorithm))
+            for home in (self._homes if dask is None else ())
         ]
         self.buyers = [
             BuyerRole(self, buyer, charter.horizon)
@@ -149,13 +152,18 @@ class Stage(mesa.Model):  # type: ignore[misc]
         if self._host is None:
             self._started_at = time.perf_counter()
             with ExitStack() as stack:
-                workers = self._case.settings.solver.workers
-                submit = stack.enter_context(open_pool(workers, len(self.hems)))
+                submit = stack.enter_context(open_pool(self._case.settings.solver, len(self.hems)))
                 start_time = self._case.timestamps[0].timestamp()
                 link = stack.enter_context(open_link(self._broker, start_time, self._user))
                 roles = list(self.agents)
                 self._host = Host(link, self.run_name, roles, submit, self._network(), self._save)
                 self._host.start()
+                if self._dask is not None:
+                    place = (self._charter.horizon, link.url, self.run_name)
+                    for host in stack.enter_context(
+                        hosts_on(self._dask, self._homes, self._case, *place)
+                    ):
+                        link.when_done(host, host.result)
                 self.broker_description = link.description
                 self._resources = stack.pop_all()
         return self._host

@@ -30,7 +30,7 @@ def run(
     problem, variables, constraints = _translate(matrix)
     is_mip = bool(matrix.integer.any())
     command = pulp.COIN_CMD(
-        path=_executable(),
+        path=executable(),
         mip=is_mip,
         msg=False,
         timeLimit=time_limit_s,
@@ -57,7 +57,7 @@ def run(
 
 
 @cache
-def _executable() -> str:
+def executable() -> str:
     """PuLP 3 ships CBC; PuLP 4 finds that of the `cbc` extra, or one on the PATH."""
     return str(pulp.PULP_CBC_CMD.pulp_cbc_path if _PULP_3 else pulp.COIN_CMD().path)
 

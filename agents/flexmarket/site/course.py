@@ -58,6 +58,10 @@ class Course:
         except PhysicsError:
             return None
 
+    def repeat(self, planned: Schedule) -> "Course":
+        """Carry out a plan that was made for the truth, and so has been replayed already."""
+        return self._after(planned)
+
     def improvise(self, planned: Schedule, solver: SolverSettings) -> "Course":
         """Come as near to the planned net load as the truth allows. This takes a solve."""
         site = self._passing(planned)

@@ -9,21 +9,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from flexmarket.report import words
-from flexmarket.report.figures import (
-    _BLUE,
-    _GREY,
-    _ORANGE,
-    _RESIDUAL_FLOOR_KWH,
-    _VERMILION,
-    _WIDTH_IN,
-    _dress,
-    _log_axis,
-)
 from flexmarket.report.result import Result
+from flexmarket.report.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MARKERS,
+    ORANGE,
+    RESIDUAL_FLOOR_KWH,
+    WIDTH_IN,
+    dress,
+    log_axis,
+)
 from flexmarket.study.trial import Trial
 
-_COLOURS = (_BLUE, _ORANGE, "#009E73", _VERMILION, "#56B4E9", "#CC79A7", "black", _GREY)
-_MARKERS = "os^vDPX*<"
 _LONGEST_LABEL = 24
 _MOST_COLUMNS = 5
 #: The paper marks ten minutes as the longest time that a market can wait.
@@ -42,7 +41,7 @@ def plot_scores(table: pd.DataFrame) -> Figure:
     figure = _figure(2.2 + 0.55 * len(table))
     *panels, cost = figure.subplots(2, 3, sharey=True).flat
     places = range(len(table))
-    colours = [_BLUE if converged else _ORANGE for converged in table["converged"].fillna(False)]
+    colours = [BLUE if converged else ORANGE for converged in table["converged"].fillna(False)]
     for axes, (column, (label, form)) in zip(panels, _BARS.items(), strict=True):
         values = table[column].astype(float).round(3)
         axes.bar_label(axes.barh(places, values, color=colours), fmt=form, padding=3)
@@ -52,7 +51,7 @@ def plot_scores(table: pd.DataFrame) -> Figure:
     cost.plot(table["best_bound_eur"], places, "k|", markersize=16, label="Best proven bound")
     cost.plot(table["iterate_cost_eur"], places, "ko", mfc="white", label="Raw last iterate")
     cost.set_xlabel("Flexibility cost (EUR)")
-    for colour, label in ((_BLUE, "Converged"), (_ORANGE, "Did not converge")):
+    for colour, label in ((BLUE, "Converged"), (ORANGE, "Did not converge")):
         cost.plot([], [], "s", color=colour, markersize=9, label=label)
     names = [
         _label(name) + (" (failed)" if error else "")
@@ -98,10 +97,10 @@ def plot_convergence(steps: pd.DataFrame) -> Figure:
     """Errors, total cost and dual variable of Algorithm 1."""
     figure = _figure(3.8)
     error, cost, price = figure.subplots(1, 3)
-    errors_kwh = steps[["primal_residual_kwh", "dual_residual_kwh"]].clip(lower=_RESIDUAL_FLOOR_KWH)
+    errors_kwh = steps[["primal_residual_kwh", "dual_residual_kwh"]].clip(lower=RESIDUAL_FLOOR_KWH)
     for index, (column, label) in enumerate(zip(errors_kwh, ("‖r‖", "‖s‖"), strict=True)):
         error.plot(steps["step"], errors_kwh[column], label=label, **_style(index))
-    _log_axis(error, pd.Series(errors_kwh.to_numpy().ravel()))
+    log_axis(error, pd.Series(errors_kwh.to_numpy().ravel()))
     cost.plot(steps["step"], steps["total_cost_eur"], **_style(0))
     price.plot(steps["step"], steps["lambda_eur_kwh"], **_style(0))
     for axes in figure.axes:
@@ -127,7 +126,7 @@ def plot_scaling(times: pd.DataFrame) -> Figure:
         axes.plot(own["sites"], own["search_s"], label=method, **style)
         cut = own[~own["converged"]]
         axes.plot(cut["sites"], cut["search_s"], ls="", mfc="white", **style)
-    axes.plot([], [], "o", color=_GREY, mfc="white", label="Did not converge")
+    axes.plot([], [], "o", color=GREY, mfc="white", label="Did not converge")
     _level(axes, _THRESHOLD_S, "10 minutes")
     axes.set_yscale("log")
     axes.yaxis.set_minor_locator(NullLocator())
@@ -161,22 +160,22 @@ def _draw_errors(axes: Axes, trials: Sequence[Trial]) -> None:
     for index, trial in enumerate(trials):
         if trial.result is None or (steps := trial.steps).empty:
             continue
-        error_kwh = steps["primal_residual_kwh"].clip(lower=_RESIDUAL_FLOOR_KWH)
+        error_kwh = steps["primal_residual_kwh"].clip(lower=RESIDUAL_FLOOR_KWH)
         axes.plot(steps["step"], error_kwh, label=_label(trial.label), **_style(index))
         if trial.result.summary["converged"]:
             axes.plot(len(steps), error_kwh.iloc[-1], "ko", mfc="none", markersize=11)
         drawn_kwh += error_kwh.tolist()
     axes.plot([], [], "ko", mfc="none", markersize=11, label="Converged")
-    _log_axis(axes, pd.Series(drawn_kwh, dtype=float))
+    log_axis(axes, pd.Series(drawn_kwh, dtype=float))
     _count_iterations(axes)
 
 
 def _figure(height_in: float) -> Figure:
-    return Figure(figsize=(_WIDTH_IN, height_in), layout="constrained")
+    return Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
 
 
 def _style(index: int) -> dict[str, Any]:
-    colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+    colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
 
 
@@ -188,7 +187,7 @@ def _label(name: str) -> str:
 
 def _level(axes: Axes, level: float, label: str) -> None:
     if pd.notna(level):
-        axes.axhline(level, color=_GREY, linestyle="--", linewidth=1, label=label)
+        axes.axhline(level, color=GREY, linestyle="--", linewidth=1, label=label)
 
 
 def _count_iterations(axes: Axes) -> None:
@@ -200,7 +199,7 @@ def _finish(figure: Figure, *labels: str) -> Figure:
     """Dress each panel, and gather their legends in one above them all."""
     for axes, label in zip(figure.axes, labels, strict=True):
         (unseen,) = axes.plot([], [], label=" ")  # dressing warns of a legend without entries
-        _dress(axes, label)
+        dress(axes, label)
         unseen.remove()
         axes.legend_ = None
     entries = sum(len(axes.get_legend_handles_labels()[1]) for axes in figure.axes)

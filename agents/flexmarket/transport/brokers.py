@@ -60,6 +60,15 @@ def is_listening(host: str, port: int) -> bool:
         return probe.connect_ex((host, port)) == 0
 
 
+def is_this_machine(host: str | None) -> bool:
+    try:
+        with socket.socket() as probe:
+            probe.bind((host or LOOPBACK, 0))
+    except OSError:
+        return False
+    return True
+
+
 def free_port() -> int:
     """A loopback port that is unused at this moment."""
     with socket.socket() as probe:

@@ -39,7 +39,9 @@ def open_link(broker: str, start_time: float = 0.0, user: str = SIMULATOR) -> It
             url, description = _start_private(broker, stack)
             yield stack.enter_context(mqtt_link(parse_address(url), description))
         else:
-            yield stack.enter_context(mqtt_link(with_login(parse_address(broker), user)))
+            link = stack.enter_context(mqtt_link(with_login(parse_address(broker), user)))
+            link.url = broker
+            yield link
 
 
 def _start_private(choice: str, stack: ExitStack) -> tuple[str, str]:

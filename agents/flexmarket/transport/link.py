@@ -24,6 +24,9 @@ class Link(Protocol):
     description: str
     """Where the messages go, in words for the user. Never holds a password."""
 
+    url: str
+    """By which another process reaches the same broker. It may hold a password."""
+
     def now(self) -> float:
         """Seconds since the epoch. Never runs backwards; simulated on the memory bus."""
 

@@ -67,6 +67,7 @@ class MemoryLink:
 
     def __init__(self, bus: MemoryBus) -> None:
         self.description = "the in-memory bus, on a simulated clock"
+        self.url = "memory"
         self.bus = bus
         self.agenda = Agenda()
         self.closed = False

@@ -23,7 +23,7 @@ class MqttLink:
     """A `Link` over MQTT. Other threads only fill its inbox; all else runs on the caller's."""
 
     def __init__(self, address: Address, description: str, patience_s: float) -> None:
-        self.description = description
+        self.description, self.url = description, str(address)
         self._epoch_offset_s = time.time() - time.monotonic()
         self._inbox: SimpleQueue[tuple[float, Event]] = SimpleQueue()
         self._agenda = Agenda()

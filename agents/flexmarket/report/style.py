@@ -1,0 +1,78 @@
+"""The look that all figures share.
+
+Each is a plain `Figure`: pyplot and its global state are not used. A result's have fixed margins,
+because a layout engine would draw every figure twice in every run.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+# From Okabe and Ito's colour-blind-safe palette. Series also differ in dash or marker.
+BLUE, ORANGE, VERMILION, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#555555"
+COLOURS = (BLUE, ORANGE, GREEN, VERMILION, "#56B4E9", "#CC79A7", "black", GREY)
+MARKERS = "os^vDPX*<"
+WIDTH_IN = 9.6
+#: A residual of zero is drawn here, at the foot of the logarithmic axis.
+RESIDUAL_FLOOR_KWH = 1e-3
+
+_MOST_TIME_TICKS = 8
+
+
+def stack(heights_in: list[float]) -> tuple[Figure, list[Axes]]:
+    """Panels of these heights over one time axis, each with room for a legend above it."""
+    legend_in, foot_in = 0.45, 0.55
+    whole_in = sum(heights_in) + legend_in * len(heights_in) + foot_in
+    figure = Figure(figsize=(WIDTH_IN, whole_in))
+    figure.subplots_adjust(
+        left=0.1,
+        right=0.98,
+        bottom=foot_in / whole_in,
+        top=1 - legend_in / whole_in,
+        hspace=legend_in * len(heights_in) / sum(heights_in),
+    )
+    figure.subplots(len(heights_in), sharex=True, height_ratios=heights_in)
+    return figure, figure.axes
+
+
+def log_axis(axes: Axes, residual_kwh: "pd.Series[float]") -> None:
+    known = residual_kwh.dropna()
+    low, high = (known.min(), known.max()) if len(known) else (1.0, 1.0)
+    axes.set_ylim(10 ** math.floor(math.log10(low)) / 1.5, 1.5 * 10 ** math.ceil(math.log10(high)))
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(
+        FuncFormatter(lambda kwh, _: f"{'≤' if kwh < 2 * RESIDUAL_FLOOR_KWH else ''}{kwh:g}")
+    )
+
+
+def time_axis(axes: Axes, starts: pd.DatetimeIndex, minutes: int) -> None:
+    """Periods lie side by side and are labelled by the clock, so a 23-hour day has no hole."""
+    hours = len(starts) * minutes / 60
+    step_hours = next(
+        (step for step in (1, 2, 3, 6, 12) if hours <= step * (_MOST_TIME_TICKS + 1)),
+        24 * math.ceil(hours / 24 / _MOST_TIME_TICKS),
+    )
+    clock = starts.tz_localize(None)
+    on_step = (clock - clock[0].normalize()) % pd.Timedelta(hours=step_hours) == pd.Timedelta(0)
+    ticks = np.flatnonzero(on_step) if on_step.any() else np.array([0])
+    one_day = clock[0].date() == clock[-1].date()
+    axes.set_xticks(ticks, list(clock[ticks].strftime("%H:%M" if one_day else "%d %b %H:%M")))
+    axes.set_xlim(0, len(starts))
+    axes.set_xlabel(f"Time ({starts.tz})")
+
+
+def dress(axes: Axes, label: str, legend: bool = True) -> None:
+    axes.set_ylabel(label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="#e4e4e4")
+    axes.set_axisbelow(True)
+    if axes.get_yscale() == "linear":
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
+        axes.ticklabel_format(axis="y", useOffset=False)
+    if legend:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)

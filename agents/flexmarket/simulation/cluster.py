@@ -1,0 +1,129 @@
+"""A market whose homes are hosted on the workers of a Dask cluster."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+import mesa
+
+from flexmarket.coordination.algorithms import needs_site_data
+from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.extras import require
+from flexmarket.protocol.envelope import Horizon
+from flexmarket.roles.hems import HemsRole
+from flexmarket.roles.household import Household
+from flexmarket.scenario.scenario import Scenario
+from flexmarket.simulation.host import Host
+from flexmarket.simulation.pool import run_here
+from flexmarket.transport.brokers import is_this_machine
+from flexmarket.transport.connect import open_link
+
+_CONNECT_S = 8
+_WORKER_S = 60
+_LOOK_S = 1.0
+
+
+@contextmanager
+def open_client(address: str) -> Iterator[Any]:
+    """A `distributed.Client` for a cluster that has a worker."""
+    require("distributed", "dask")
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise FlexmarketError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_S)
+        except TimeoutError:
+            raise FlexmarketError(f"The Dask cluster at {address} has no worker.") from None
+        yield client
+
+
+@contextmanager
+def hosts_on(
+    address: str,
+    homes: Sequence[Household],
+    scenario: Scenario,
+    horizon: Horizon,
+    url: str,
+    run: str,
+) -> Iterator[list[Future[None]]]:
+    """One host for each thread of each worker, with its own homes' data alone.
+
+    Yields a future for each, which fails if the host does. Dask starts that of a lost worker again
+    on another, where it has lost its plans like any HEMS that restarts.
+    """
+    with open_client(address) as client:
+        places = [worker for worker, threads in client.nthreads().items() for _ in range(threads)]
+        is_remote = not all(is_this_machine(urlsplit(place).hostname) for place in places)
+        if is_remote and urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1"):
+            raise InputError(
+                "--broker: workers on other machines need a broker that they can reach"
+            )
+        discloses = needs_site_data(scenario.settings.algorithm)
+        tasks = [
+            client.submit(
+                _serve,
+                _Share(homes[index :: len(places)]),
+                horizon,
+                discloses,
+                url,
+                run,
+                key=f"hems-{run}-{index}",
+                workers=[place],
+                allow_other_workers=True,
+            )
+            for index, place in enumerate(places[: len(homes)])
+        ]
+        yield [_followed(task) for task in tasks]
+
+
+class _Share:
+    """One object, as Dask would search every item of a list for tasks."""
+
+    def __init__(self, homes: Sequence[Household]) -> None:
+        self.homes = homes
+
+
+def _followed(task: Any) -> Future[None]:
+    from distributed import KilledWorker
+
+    future: Future[None] = Future()
+
+    def end(_: object) -> None:
+        error = task.exception() if task.status == "error" else None
+        if isinstance(error, InputError):
+            future.set_exception(error)
+        elif error is not None and not isinstance(error, KilledWorker):
+            future.set_exception(
+                FlexmarketError(f"A Dask worker could not host its homes: {error}")
+            )
+
+    task.add_done_callback(end)
+    return future
+
+
+def _serve(share: _Share, horizon: Horizon, discloses: bool, url: str, run: str) -> None:
+    """Until the run is closed, or its client has gone."""
+    from distributed import get_worker, secede
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    secede()  # leaves the thread's place free for the host of a lost worker
+    model = mesa.Model()
+    roles = [HemsRole(model, home, horizon, discloses) for home in share.homes]
+    with open_link(url, user="host") as link:
+
+        def look() -> None:
+            link.call_later(_LOOK_S, look)
+
+        host = Host(link, run, roles, run_here)
+        host.start()
+        look()
+        for role in roles:
+            while not role.finished and task.state != "cancelled":
+                host.handle_event()

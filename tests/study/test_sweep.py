@@ -1,0 +1,52 @@
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import flexmarket
+from flexmarket.cli.app import app
+
+KWH = "buyers.dso.requests.0.kwh_per_period"
+TINY = {"profiles.synthetic": 2, "solver.name": "highs"}
+
+
+def test_a_sweep_that_was_stopped_carries_on(tmp_path):
+    def stop(done, total, row):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    arguments, told = ("small", {KWH: [1, 2], "seed": [0, 1]}, tmp_path, TINY), []
+    with pytest.raises(KeyboardInterrupt):
+        flexmarket.sweep(*arguments, jobs=1, progress=stop)
+    assert len(pd.read_csv(tmp_path / "sweep.csv")) == 2
+    table = flexmarket.sweep(*arguments, jobs=1, progress=lambda done, *_: told.append(done)).table
+    assert told == [3, 4]
+    assert table["delivered_kwh"].tolist() == pytest.approx([1, 1, 2, 2], abs=1e-3)
+    alone = flexmarket.run(
+        flexmarket.load("small", TINY | {KWH: 2, "seed": 1, "solver.workers": 0}), "memory"
+    )
+    assert table["flexibility_cost_eur"].iloc[3] == alone.summary["flexibility_cost_eur"]
+
+
+def test_a_run_that_fails_or_kills_its_process_loses_no_other(tmp_path):
+    (tmp_path / "mine.py").write_text("import os\ndef die(portfolio):\n    yield os._exit(1)\n")
+    names = f"algorithm.name={tmp_path / 'mine.py'}:die,nonesuch,admm"
+    settings = ["--set", "profiles.synthetic=2", "--solver", "highs", "--jobs", "1"]
+    done = CliRunner().invoke(
+        app, ["sweep", "--vary", names, "--out", str(tmp_path / "out"), *settings]
+    )
+    assert (done.exit_code, "2 of 3 runs failed" in done.output) == (1, True)
+    assert pd.read_csv(tmp_path / "out" / "sweep.csv")["error"].notna().tolist() == [
+        True,
+        True,
+        False,
+    ]
+    assert (tmp_path / "out" / "sweep.png").exists()
+
+
+def test_a_misspelt_setting_or_a_foreign_folder_is_refused_before_any_run(tmp_path):
+    with pytest.raises(flexmarket.InputError, match="did you mean 'power_kw'"):
+        flexmarket.sweep("small", {"battery.powr_kw": [1, 2]}, tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(flexmarket.InputError, match="holds no sweep"):
+        flexmarket.sweep("small", {"seed": [0]}, tmp_path)
