@@ -72,7 +72,9 @@ class Tree:
             if time.perf_counter() > deadline:
                 return None
             status = self._solve(node)
-            if status not in (_Status.kOptimal, _Status.kInfeasible):
+            if status == _Status.kObjectiveBound:
+                self._is_beaten(max(self._lp.getObjectiveValue(), self._objective - self._gap))
+            elif status not in (_Status.kOptimal, _Status.kInfeasible):
                 return None
             node = self._expand(node) if status == _Status.kOptimal else None
         return None
@@ -106,6 +108,7 @@ class Tree:
         fractional = np.flatnonzero(np.abs(levels - levels.round()) > _WHOLE)
         if not fractional.size:
             self._objective, self.values = objective, values
+            self._lp.setOptionValue("objective_bound", objective)
             return None
         integer = self._choose(fractional, levels[fractional] % 1)
         whole, part = divmod(levels[integer], 1)

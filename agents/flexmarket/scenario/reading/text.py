@@ -55,8 +55,9 @@ def _is_table(path: Path) -> bool:
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            is_large = path.stat().st_size > FILE_BYTES
-            data = b"" if is_large else file.read(FILE_BYTES + 1)
+            size = path.stat().st_size  # zero for a pipe or a device
+            is_large = size > FILE_BYTES
+            data = b"" if is_large else file.read(size or FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     if is_large or len(data) > FILE_BYTES:
