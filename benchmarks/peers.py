@@ -6,6 +6,7 @@ Each takes a scenario with one buyer's stated request, and no rebound guard.
 import json
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 from unittest.mock import patch
 
@@ -25,6 +26,19 @@ import oracle
 GAP = 0.01
 
 
+def in_order(milp, points, side):
+    """The inverter's pieces, each full before the next begins. Solvers are much quicker on this
+    form than on the oracle's own.
+    """
+    shares = [milp.addVariable(ub=1) for _ in points[1:]]
+    for earlier, later in pairwise(shares):
+        is_full = milp.addBinary()
+        milp.addConstr(later <= is_full)
+        milp.addConstr(is_full <= earlier)
+    steps = list(zip(shares, np.diff(points, axis=0).tolist(), strict=True))
+    return sum(s * step[0] for s, step in steps), sum(s * step[side] for s, step in steps)
+
+
 def centralised(source, limit_s, is_literal):
     """ALFM on HiGHS. Only the solve is timed: the baseline and building the model are free."""
     case = flexmarket.load(source)
@@ -33,7 +47,9 @@ def centralised(source, limit_s, is_literal):
     options = {"output_flag": False, "mip_rel_gap": GAP, "time_limit": limit_s}
     for name, value in (options | ({"threads": 1} if is_literal else {})).items():
         milp.setOptionValue(name, value)
-    costs, nets = zip(*(oracle.add_site(milp, s, is_literal) for s in case.sites), strict=True)
+    costs, nets = zip(
+        *(oracle.add_site(milp, s, is_literal, curve=in_order) for s in case.sites), strict=True
+    )
     flex_kwh = sum(need.flex_kwh for need in case.buyers[0].needs)
     target_kwh = sum(baseline.net_kwh for baseline in baselines) - flex_kwh
     for t in np.flatnonzero(flex_kwh):
@@ -62,7 +78,7 @@ def algorithm_1(source, limit_s):
 def literal_plan(site, incentive, _solver):
     """CBC with its defaults. The square of the proximal term is cut into chords."""
     milp, setpoints = PulpModel(), []
-    cost, nets = oracle.add_site(milp, site, setpoints=setpoints)
+    cost, nets = oracle.add_site(milp, site, setpoints=setpoints, curve=in_order)
     for t, net in enumerate(nets if incentive else ()):
         cost += incentive.lambda_eur_kwh[t] * net
         if weight := incentive.weight_eur_kwh2[t]:

@@ -132,10 +132,14 @@ def optimum(site, lambda_eur_kwh=None, min_net_kwh=None, max_net_kwh=None):
     return milp.getObjectiveValue()
 
 
-def add_site(milp, site, buy_or_sell=True, setpoints=None):
-    """Its cost, and its net load in each period. `setpoints` gets each period's PV and battery."""
+def add_site(milp, site, buy_or_sell=True, setpoints=None, curve=None):
+    """Its cost, and its net load in each period.
+
+    `setpoints` gets each period's PV and battery. `curve` writes the inverter in another form.
+    """
     periods = range(len(site.load_kwh))
-    cost, battery_net = _add_battery(milp, site) if site.battery else (0.0, [0.0] * len(periods))
+    idle = (0.0, [0.0] * len(periods))
+    cost, battery_net = _add_battery(milp, site, curve or _sos2) if site.battery else idle
     most_bought, most_sold = (kw * site.period_hours for kw in (site.import_kw, site.export_kw))
     nets = []
     for t in periods:
@@ -154,7 +158,7 @@ def add_site(milp, site, buy_or_sell=True, setpoints=None):
     return cost, nets
 
 
-def _add_battery(milp, site):
+def _add_battery(milp, site, curve):
     """Its ageing cost, and charge − discharge in each period."""
     battery, hours = site.battery, site.period_hours
     points, costs = inverter_points(battery, hours), segment_costs(battery)
@@ -162,7 +166,7 @@ def _add_battery(milp, site):
     soc, segments, target = start_and_target(site)
     cost, net = 0.0, []
     for _ in site.load_kwh:
-        (charge, stored), (discharge, drawn) = _sos2(milp, points, 1), _sos2(milp, points, 2)
+        (charge, stored), (discharge, drawn) = curve(milp, points, 1), curve(milp, points, 2)
         charging = milp.addBinary()
         milp.addConstr(charge <= battery.power_kw * hours * charging)
         milp.addConstr(discharge <= battery.power_kw * hours * (1 - charging))
