@@ -133,7 +133,7 @@ def large(options):
 def cores(options):
     """The whole process on one core and on two."""
     yield "Solver", "Sites", "One core (s)", "Two (s)", "Speed-up"
-    for solver, sites in (("cbc", 100), ("highs", 100), ("highs", 500)):
+    for solver, sites in (("cbc", 100), ("cbc", 400), ("highs", 100), ("highs", 1000)):
         one_s, two_s = (_portfolio(sites, solver, count)["time_s"] for count in (1, 2))
         yield solver, f"{sites}", f"{one_s:.1f}", f"{two_s:.1f}", f"{one_s / two_s:.2f}"
 
