@@ -26,6 +26,11 @@ SOLVERS = ("cbc", "highs")
 CORES = len(os.sched_getaffinity(0))
 
 
+def _median(*arguments):
+    """Of three runs, as a short one is at the mercy of whatever else the machine does."""
+    return sorted((product(*arguments) for _ in range(3)), key=lambda run: run["time_s"])[1]
+
+
 def race(options):
     """One case by every method, to a gap of 1 % on flexibility cost."""
     case, gap = options.case, ("--set", "algorithm.gap=0.01")
@@ -34,7 +39,7 @@ def race(options):
         "Centralised, literal": peer("literal", case, options.limit),
         "`--algorithm central`": product(case, "--algorithm", "central", "--solver", "highs", *gap),
         "Algorithm 1, literal, CBC": peer("algorithm-1", case, options.limit),
-        **{f"flexmarket, {name}": product(case, "--solver", name) for name in SOLVERS},
+        **{f"flexmarket, {name}": _median(case, "--solver", name) for name in SOLVERS},
     }
     reference_s = next(iter(runs.values()))["time_s"]
     yield (

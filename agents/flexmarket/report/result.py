@@ -1,17 +1,15 @@
 """The result as users get it: the record, with its story, figures and folder."""
 
-from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from matplotlib.figure import Figure
-
-from flexmarket.report import figures
-from flexmarket.report.page import render_page
 from flexmarket.report.story import tell
 from flexmarket.simulation import folder
 from flexmarket.simulation import result as record
+
+if TYPE_CHECKING:  # matplotlib takes half a second to load, so the methods that draw import it
+    from matplotlib.figure import Figure
 
 
 class Result(record.Result):
@@ -30,12 +28,16 @@ class Result(record.Result):
         """What happened, in a few plain lines."""
         return str(tell(self))
 
-    def plot_load(self) -> Figure:
+    def plot_load(self) -> "Figure":
         """The portfolio's baseline against its final net load, with the requests marked."""
+        from flexmarket.report import figures
+
         return figures.plot_load(self)
 
-    def plot_rounds(self) -> Figure:
+    def plot_rounds(self) -> "Figure":
         """λ, the residual, the cost and its proven bound, by round."""
+        from flexmarket.report import figures
+
         return figures.plot_rounds(self)
 
     def save(self, directory: str | Path | None = None, *, overwrite: bool = False) -> Path:
@@ -43,18 +45,12 @@ class Result(record.Result):
 
         `directory` must be new or empty; with `overwrite` it may hold an earlier result.
         """
+        from flexmarket.report.page import render_page
+
         report = {folder.REPORT: render_page(self)}
-        if directory is not None:
-            folder.write_result(self, directory, report, overwrite)
-            return Path(directory)
-        fresh = folder.fresh_directory(self.summary["scenario"])
-        try:
-            folder.write_result(self, fresh, report)
-        except BaseException:
-            with suppress(OSError):
-                fresh.rmdir()
-            raise
-        return fresh
+        with folder.chosen_or_fresh(directory, self.summary["scenario"]) as target:
+            folder.write_result(self, target, report, overwrite)
+        return target
 
 
 def read_result(directory: str | Path) -> Result:
