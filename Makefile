@@ -18,7 +18,7 @@ OURS := $(VENV)/.made-by-make
 READY := $(VENV)/.ready-$(VERSION)
 
 .DEFAULT_GOAL := help
-.PHONY: help run test test-slow lint clean
+.PHONY: help run test test-slow notebooks lint clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -30,10 +30,13 @@ run: $(READY) ## Run the market
 	$(BIN)/flexmarket run $(ARGS)
 
 test: $(READY) ## Run the tests
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-slow: $(READY) ## Run the tests that take minutes
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+notebooks: $(READY) ## Execute the notebooks, as a test
+	$(BIN)/python -m pytest -m notebook $(ARGS)
 
 lint: $(READY) ## Check style, types and the order of imports
 	$(BIN)/ruff check .

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import peer, product
 
 import flexmarket
 from flexmarket.pages import table
 from flexmarket.site.incentive import Incentive
 from flexmarket.site.planner import plan
 from flexmarket.site.solver import SolverSettings
+from measure import peer, product
 
 AUSTIN = Path(__file__).resolve().parents[2] / "shared" / "cases" / "austin-50"
 SOLVERS = ("cbc", "highs")

@@ -30,6 +30,7 @@ __all__ = [
     "Sweep",
     "compare",
     "load",
+    "local_broker",
     "read_result",
     "reproduce",
     "run",
@@ -51,6 +52,7 @@ _MODULES = {
     "Sweep": "study.sweep",
     "compare": "study.comparison",
     "load": "scenario.loader",
+    "local_broker": "transport.connect",
     "read_result": "report.result",
     "reproduce": "study.reproduction",
     "run": "api",
@@ -69,6 +71,7 @@ if TYPE_CHECKING:
     from flexmarket.study.comparison import Comparison, compare
     from flexmarket.study.reproduction import Reproduction, reproduce
     from flexmarket.study.sweep import Sweep, sweep
+    from flexmarket.transport.connect import local_broker
 
     __version__: str
 else:  # hidden from type checkers, which would otherwise accept any misspelt name

@@ -54,6 +54,7 @@ SUMMARY = {
         "households_eur": 1.0,
         "aggregator_eur": 0.2,
     },
+    "outside_sites": 0,
     "faults": {},
     "rejected": {},
     "lost_sites": [],
@@ -84,6 +85,8 @@ def made_up(
         "timestamp": stamps.repeat(len(sites)),
         "site": list(sites) * len(stamps),
         "baseline_net_kwh": baseline_kwh,
+        **dict.fromkeys(("load_kwh", "pv_kwh", "soc_kwh", "ageing_eur"), 1.0),
+        **dict.fromkeys(("charge_kwh", "discharge_kwh"), 0.0),
         "net_kwh": baseline_kwh - np.repeat(flex_kwh / len(sites), len(sites)),
     }
     flexibility = {

@@ -30,7 +30,7 @@ def test_the_page_holds_the_story_and_labelled_figures_and_needs_nothing_else():
     result = made_up()
     page = Page(result)
     assert all(line in page.text for line in result.story().splitlines())
-    assert page.tags.count("svg") == 2
+    assert page.tags.count("svg") == 4
     for label in ("Net load (kWh per hour)", "λ (EUR/kWh)", "Primal residual (kWh)", "(EUR)"):
         assert label in page.text
     ids = [value for name, value in page.attributes if name == "id"]
@@ -51,9 +51,9 @@ def test_users_text_stays_text():
 @pytest.mark.parametrize(
     ("changes", "figures", "tables"),
     [
-        ({"trade": None, "rounds": 0}, 1, 0),
-        ({"trade": {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0}}, 2, 1),
-        ({"rounds": 1, "lower_bound_eur": None, "gap": None}, 2, 3),
+        ({"trade": None, "rounds": 0}, 3, 0),
+        ({"trade": {"decision": "declined", "ordered_kwh": 0, "delivered_kwh": 0}}, 4, 1),
+        ({"rounds": 1, "lower_bound_eur": None, "gap": None}, 4, 3),
     ],
 )
 def test_quiet_markets_render(changes, figures, tables):

@@ -27,6 +27,15 @@ BAD = [
 ]
 
 
+def test_no_bound_is_claimed_for_a_day_that_a_meter_shows_to_differ():
+    theatre = Theatre(scenario(buyer("dso", window(3))))
+    theatre.play_until(lambda: theatre.leader.progress.stage == "metering")
+    reading = json.dumps({"conversation": 1, "net_kwh": [9] * 24, "cost_eur": 0})
+    theatre.stranger.publish("flexmarket/sim/hems.home_000/aggregator/reading", reading.encode())
+    summary = theatre.finish().summary
+    assert (summary["lower_bound_eur"], summary["trades"][0]["penalty_eur"] > 0) == (None, True)
+
+
 def rejections(result):
     return [each["payload"] for each in result.messages if each["topic"].endswith("/rejection")]
 

@@ -11,12 +11,14 @@ from flexmarket.cli.compare import compare
 from flexmarket.cli.conform import conform
 from flexmarket.cli.export import export
 from flexmarket.cli.init import init
+from flexmarket.cli.report import report
 from flexmarket.cli.reproduce import reproduce
 from flexmarket.cli.run import run
 from flexmarket.cli.scenarios import scenarios
 from flexmarket.cli.sweep import sweep
 from flexmarket.cli.terminal import say
 from flexmarket.cli.trace import trace
+from flexmarket.cli.ui import ui
 
 app = typer.Typer(
     add_completion=False,
@@ -24,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, check, compare, sweep, reproduce, scenarios, init, broker, trace):
+for command in (run, ui, scenarios, init, check, report, compare, sweep, reproduce, broker, trace):
     app.command()(command)
 for name, group in {"agent": agent, "conform": conform, "export": export}.items():
     app.add_typer(group, name=name)

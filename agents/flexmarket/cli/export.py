@@ -33,11 +33,11 @@ def uftp(
         from flexmarket.extras import require
 
         require("shapeshifter_uftp", "uftp")
-        from flexmarket.report.uftp import LAYOUT, Names, write_uftp
+        from flexmarket.report.uftp import Names, write_uftp
         from flexmarket.report.words import count
-        from flexmarket.simulation.folder import read_result
+        from flexmarket.simulation.folder import NEW_LAYOUT, read_result
 
         out = out or Path(f"{result.resolve()}-uftp")
-        options.check_out(out, False, LAYOUT)
+        options.check_out(out, False, NEW_LAYOUT)
         names = Names(aggregator_domain, buyer_domain, congestion_point)
         say(f"Wrote {count(write_uftp(read_result(result), out, names), 'message')} to {out}")

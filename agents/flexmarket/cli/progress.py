@@ -8,7 +8,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from flexmarket.cli.terminal import note
-from flexmarket.report.words import count, eur
+from flexmarket.report.words import count, eur, where
 from flexmarket.simulation.progress import Listener, Progress
 
 #: A long round gets a plain line this often, so that a log shows that the run is alive.
@@ -41,7 +41,7 @@ def _bar(console: Console) -> Iterator[Listener]:
 
         def update(now: Progress) -> None:
             state = ", ".join([f"{now.done}/{now.total}", *_amounts(now)])
-            title, done = _title(now), now.done
+            title, done = where(now), now.done
             bar.update(task, description=title, completed=done, total=now.total, state=state)
 
         yield update
@@ -63,31 +63,22 @@ class _Lines:
             self._by_round(now)
         elif self._session < now.session <= now.sessions:
             self._session = now.session
-            note(_session(now))
+            note(f"Session {now.session} of {now.sessions}")
 
     def _by_round(self, now: Progress) -> None:
         if not now.total:
             return
-        if _title(now) != self._title:
+        if where(now) != self._title:
             note(_line(now, f"asking {count(now.total, 'agent')}"))
         elif time.monotonic() - self._printed_at > _HEARTBEAT_S:
             note(_line(now, f"{now.done} of {now.total} have answered"))
         else:
             return
-        self._title, self._printed_at = _title(now), time.monotonic()
+        self._title, self._printed_at = where(now), time.monotonic()
 
 
 def _line(now: Progress, state: str) -> str:
-    return ", ".join([f"{_title(now)}: {state}", *_amounts(now)])
-
-
-def _title(now: Progress) -> str:
-    stage = f"{_session(now)}, {now.stage}" if now.sessions > 1 else now.stage.capitalize()
-    return stage + (f", round {now.round}" if now.round else "")
-
-
-def _session(now: Progress) -> str:
-    return f"Session {now.session} of {now.sessions}"
+    return ", ".join([f"{where(now)}: {state}", *_amounts(now)])
 
 
 def _amounts(now: Progress) -> list[str]:

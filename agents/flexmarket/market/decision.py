@@ -44,7 +44,7 @@ def decide(offer: Offer) -> Decision:
     if offer.terms.policy is None:
         return _by_terms(offer)
     with blamed_on(offer.terms.policy):
-        return _checked(load_plugin(offer.terms.policy)(offer), offer)
+        return checked(load_plugin(offer.terms.policy)(offer), offer)
 
 
 def _by_terms(offer: Offer) -> Decision:
@@ -62,7 +62,8 @@ def _by_terms(offer: Offer) -> Decision:
     return Decision(share * offer.flex_kwh, reason if share < 1 else "")
 
 
-def _checked(decision: object, offer: Offer) -> Decision:
+def checked(decision: object, offer: Offer) -> Decision:
+    """Raises TypeError or ValueError unless `decision` can answer `offer`."""
     if not isinstance(decision, Decision):
         raise TypeError(f"a policy returns a Decision, not {type(decision).__name__}")
     flex_kwh = np.asarray(decision.flex_kwh, dtype=float)

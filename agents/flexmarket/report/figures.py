@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flexmarket.base import Array
@@ -15,6 +14,7 @@ from flexmarket.report.style import (
     RESIDUAL_FLOOR_KWH,
     VERMILION,
     WIDTH_IN,
+    Figure,
     dress,
     log_axis,
     stack,
@@ -39,7 +39,7 @@ def plot_load(result: Result) -> Figure:
     baseline_kwh, net_kwh = totals.to_numpy().T
     starts, edges = pd.DatetimeIndex(totals.index), np.arange(len(totals) + 1)
     minutes = round(result.summary["period_hours"] * 60)
-    unit = "kWh per hour" if minutes == 60 else f"kWh per {minutes} min"
+    unit = words.per_period(minutes)
     trades = result.summary["trades"] if has_buyer_panels(result) else []
     buyers = {trade["buyer"]: trade for trade in trades}
 

@@ -1,52 +1,54 @@
-"""report.html: one file that needs no network and no script."""
+"""report.html: one file that needs no network."""
 
 import io
 import re
 import warnings
-from collections.abc import Hashable
-from typing import Any
 
-import jinja2
 import matplotlib
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
-from flexmarket.report import words
+from flexmarket.report.conversation import replay_of
 from flexmarket.report.figures import has_buyer_panels, plot_load, plot_rounds
-from flexmarket.report.story import tell
+from flexmarket.report.homes import contributors, plot_home, plot_homes, telling_homes
+from flexmarket.report.prices import tell_price
+from flexmarket.report.story import FATES, tell
+from flexmarket.report.style import Figure
+from flexmarket.report.templating import render
 from flexmarket.simulation.result import Result
 
 #: A longer table is folded away.
 _MOST_ROWS = 12
+#: The rest are in households.csv.
+_MOST_HOUSEHOLDS = 1000
+
+
+def figures_of(result: Result) -> dict[str, Figure]:
+    """By name, those that have something to show."""
+    plots = {
+        "load": (plot_load, True),
+        "rounds": (plot_rounds, not result.rounds.empty),
+        "homes": (plot_homes, not contributors(result).empty),
+        "home": (plot_home, result.schedules["soc_kwh"].notna().any()),
+    }
+    return {name: plot(result) for name, (plot, has_content) in plots.items() if has_content}
 
 
 def render_page(result: Result) -> str:
     """The report on `result`. All text that came from the user is escaped."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("flexmarket.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters.update(amount=words.amount, money=words.money, buyer=words.buyer)
-    return environment.get_template("report.html").render(
+    best_paid = result.households.sort_values("payment_eur", ascending=False, kind="stable")
+    return render(
+        "report.html",
         summary=result.summary,
         story=tell(result),
+        price=tell_price(result),
         has_buyer_panels=has_buyer_panels(result),
-        households=_households(result),
+        households=best_paid.head(_MOST_HOUSEHOLDS).to_dict("records"),
         groups=[name for name in ("zone", "brp") if any(result.households[name])],
         most_rows=_MOST_ROWS,
-        load=_inline(plot_load(result), "load"),
-        rounds=None if result.rounds.empty else _inline(plot_rounds(result), "rounds"),
+        fates=FATES,
+        figures={name: _inline(figure, name) for name, figure in figures_of(result).items()},
+        replay=replay_of(result.messages, telling_homes(result)),
     )
-
-
-def _households(result: Result) -> list[dict[Hashable, Any]]:
-    """The best paid first."""
-    households = result.households.sort_values("payment_eur", ascending=False, kind="stable")
-    return households.to_dict("records")
 
 
 def _inline(figure: Figure, name: str) -> Markup:

@@ -4,12 +4,16 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+import pandas as pd
+
+from flexmarket.report.conversation import conversation_table
 from flexmarket.report.story import tell
+from flexmarket.report.templating import render
 from flexmarket.simulation import folder
 from flexmarket.simulation import result as record
 
 if TYPE_CHECKING:  # matplotlib takes half a second to load, so the methods that draw import it
-    from matplotlib.figure import Figure
+    from flexmarket.report.style import Figure
 
 
 class Result(record.Result):
@@ -28,6 +32,13 @@ class Result(record.Result):
         """What happened, in a few plain lines."""
         return str(tell(self))
 
+    def conversation(self, party: str | None = None) -> pd.DataFrame:
+        """The market's messages in a few words each; with `party`, those of one site or buyer."""
+        return conversation_table(self.messages, party)
+
+    def _repr_html_(self) -> str:
+        return render("summary.html", summary=self.summary, story=tell(self))
+
     def plot_load(self) -> "Figure":
         """The portfolio's baseline against its final net load, with the requests marked."""
         from flexmarket.report import figures
@@ -39,6 +50,18 @@ class Result(record.Result):
         from flexmarket.report import figures
 
         return figures.plot_rounds(self)
+
+    def plot_homes(self) -> "Figure":
+        """Which homes delivered, at what cost, and what they earned."""
+        from flexmarket.report import homes
+
+        return homes.plot_homes(self)
+
+    def plot_home(self, site: str | None = None) -> "Figure":
+        """One home's load, PV, battery and ageing cost; by default, that which delivered most."""
+        from flexmarket.report import homes
+
+        return homes.plot_home(self, site)
 
     def save(self, directory: str | Path | None = None, *, overwrite: bool = False) -> Path:
         """Write the result folder and return its path: by default a new one under `results/`.

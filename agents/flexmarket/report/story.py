@@ -34,9 +34,12 @@ def tell(result: Result) -> Story:
     summary = result.summary
     first, last = result.schedules["timestamp"].min(), result.schedules["timestamp"].max()
     dated = first.date() != last.date()
-    homes = count(summary["sites"], "synthetic home" if summary["synthetic"] else "home")
+    outside = summary["outside_sites"]
+    homes = count(summary["sites"] - outside, "synthetic home" if summary["synthetic"] else "home")
     days = f"from {day(first)} to {day(last)}" if dated else f"on {day(first)}"
     setting = f"The baseline of {homes} {days} costs {eur(summary['baseline_cost_eur'])}."
+    if outside:
+        setting += f" They are joined by {count(outside, 'home')} from outside."
     paragraphs = [
         [setting, *tell_lights(summary["trades"])],
         *tell_trades(result, dated),

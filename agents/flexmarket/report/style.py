@@ -1,15 +1,16 @@
 """The look that all figures share.
 
-Each is a plain `Figure`: pyplot and its global state are not used. A result's have fixed margins,
+pyplot and its global state are not used. A result's have fixed margins,
 because a layout engine would draw every figure twice in every run.
 """
 
+import io
 import math
 
+import matplotlib.figure
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 # From Okabe and Ito's colour-blind-safe palette. Series also differ in dash or marker.
@@ -21,6 +22,15 @@ WIDTH_IN = 9.6
 RESIDUAL_FLOOR_KWH = 1e-3
 
 _MOST_TIME_TICKS = 8
+
+
+class Figure(matplotlib.figure.Figure):
+    """A figure that shows itself in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def stack(heights_in: list[float]) -> tuple[Figure, list[Axes]]:

@@ -22,9 +22,6 @@ from flexmarket.protocol.topics import Address
 from flexmarket.simulation import folder
 from flexmarket.simulation.result import Result
 
-#: An export replaces nothing, so it needs a new or an empty folder.
-LAYOUT = folder.Layout(frozenset(), lambda _: False)
-
 _DOMAIN = r"([a-z0-9]+(-[a-z0-9]+)*\.)+[a-z]{2,}"
 _ENTITY = r"ea1\.[0-9]{4}-[0-9]{2}\..{1,244}:.{1,244}|ean\.[0-9]{12,34}"
 _ZONE = r"(Africa|America|Australia|Europe|Pacific)/[a-zA-Z0-9_/]{3,}"
@@ -64,7 +61,7 @@ def write_uftp(result: Result, directory: Path, names: Names) -> int:
         for name, text in files.items():
             (new / name).write_text(text, encoding="utf-8")
 
-    folder.write_folder(directory, fill, False, LAYOUT)
+    folder.write_folder(directory, fill, False, folder.NEW_LAYOUT)
     return len(files)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flexmarket.simulation.progress import Progress
+
 _MOST_WINDOWS = 3
 
 
@@ -30,10 +32,19 @@ def kwh(energy_kwh: float) -> str:
     return f"{amount(energy_kwh)} kWh"
 
 
+def per_period(minutes: int) -> str:
+    return "kWh per hour" if minutes == 60 else f"kWh per {minutes} min"
+
+
 def money(value_eur: float) -> str:
     """Cents, and two more digits below one euro, where flexibility is often priced."""
     rounded = round(value_eur, 4) + 0.0
     return f"{rounded:,.{4 if 0 < abs(rounded) < 1 else 2}f}"
+
+
+def to_add_up(value_eur: float) -> str:
+    """For a column whose sum a reader may check."""
+    return f"{round(value_eur, 4) + 0.0:,.4f}"
 
 
 def eur(value_eur: float) -> str:
@@ -43,6 +54,13 @@ def eur(value_eur: float) -> str:
 def percent_at_most(share: float) -> str:
     """Rounded up, so that a proven limit stays true."""
     return f"{math.ceil(round(share * 10_000, 6)) / 100:g} %"
+
+
+def where(now: Progress) -> str:
+    """Where a run stands: "Offer, round 2"."""
+    session = f"Session {now.session} of {now.sessions}, {now.stage}"
+    stage = session if now.sessions > 1 else now.stage.capitalize()
+    return stage + (f", round {now.round}" if now.round else "")
 
 
 def day(stamp: pd.Timestamp) -> str:

@@ -3,6 +3,7 @@
 import mesa
 
 from flexmarket.market.ledger import Ledger
+from flexmarket.protocol.buyer_messages import Offer
 from flexmarket.protocol.common_messages import Close
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.observer_messages import Minutes
@@ -38,6 +39,11 @@ class AggregatorRole(Caller):
     @property
     def minutes(self) -> Minutes:
         return self.record.minutes(self._charter)
+
+    @property
+    def open_offer(self) -> tuple[str, Offer] | None:
+        """The buyer whose order is awaited, and its offer."""
+        return self._session.desk.waiting if self._session else None
 
     def _script(self) -> Script[None]:
         record = self.record

@@ -7,7 +7,7 @@ import mesa
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.market.decision import Offer, decide
+from flexmarket.market.decision import Decision, Offer, decide
 from flexmarket.market.needs import Capacity, Stated
 from flexmarket.market.terms import Buyer
 from flexmarket.protocol import buyer_messages as wire
@@ -33,6 +33,8 @@ class BuyerRole(Role):
         self._horizon = horizon
         self._replies: dict[Hashable, Message] = {}
         self._spent_eur = 0.0
+        #: A person's answer to the next offer, in place of the buyer's own.
+        self.verdict: Decision | None = None
         self._baseline_kwh = self._requested_kwh = np.zeros(0)
 
     def _knows(self, sender: Address) -> bool:
@@ -98,8 +100,9 @@ class BuyerRole(Role):
                 return {"min_net_kwh": edges[0], "max_net_kwh": edges[1]}
         return {}
 
-    def _order(self, message: wire.Offer) -> wire.Order:
-        offer = Offer(
+    def weigh(self, message: wire.Offer) -> Offer:
+        """The offer, with what this buyer knows beside it."""
+        return Offer(
             terms=self.buyer.terms,
             baseline_kwh=self._baseline_kwh,
             requested_kwh=self._requested_kwh,
@@ -107,7 +110,9 @@ class BuyerRole(Role):
             price_eur=message.price_eur,
             spent_eur=self._spent_eur,
         )
-        decision = decide(offer)
+
+    def _order(self, message: wire.Offer) -> wire.Order:
+        decision, self.verdict = self.verdict or decide(self.weigh(message)), None
         return wire.Order(
             conversation=message.conversation,
             flex_kwh=series(decision.flex_kwh),

@@ -31,6 +31,8 @@ class Desk:
         self._conversation = record.conversation
         self._window = window
         self._offers: dict[str, wire.Offer] = {}
+        #: The buyer whose order is awaited, and its offer.
+        self.waiting: tuple[str, wire.Offer] | None = None
         self._stances: dict[str, wire.Stance] = {}
 
     def check(self, buyer: str, message: Message, now: float) -> None:
@@ -100,7 +102,9 @@ class Desk:
             price_eur=trade.offer_price_eur,
             expires_at=datetime.fromtimestamp(expiry, UTC),
         )
+        self.waiting = trade.buyer, offer
         order = (yield from self._ask({trade.buyer: offer})).get(trade.buyer)
+        self.waiting = None
         if isinstance(order, wire.Order):
             trade.place_order(self._record.ledger.spread(order.flex_kwh, self._window))
             trade.reason = order.reason

@@ -96,11 +96,20 @@ class Record:
                 if site in ledger.accounts
             ),
             rounds=tuple(self.rounds),
-            bound_eur=self.bound_eur if self.sessions == 1 and not self.lost else None,
+            bound_eur=self.bound_eur if self._went_to_plan() else None,
             converged=self.converged,
             lost=tuple(sorted(self.lost)),
             warnings=(*dict.fromkeys(self.warnings), *self._shortfalls(trades), *self._absences()),
         )
+
+    def _went_to_plan(self) -> bool:
+        """A bound is proven for one session's plans, and says nothing of a day that differed."""
+        accounts = self.ledger.accounts
+        is_metered = all(
+            np.allclose(accounts[site].metered_kwh, net_kwh, rtol=0, atol=1e-5)
+            for site, net_kwh in self.planned_kwh.items()
+        )
+        return self.sessions == 1 and not self.lost and is_metered
 
     def _meter(self, site: str) -> MeterEntry:
         account = self.ledger.accounts[site]

@@ -56,16 +56,16 @@ def collect(
         *minutes.warnings,
     ]
     bound_eur = minutes.bound_eur if scenario.settings.rolling.is_exact else None
-    if unseen:
+    if silent := len({each.site for each in unseen} - set(scenario.settings.outside.sites)):
         warnings.append(
-            f"Only the meter is known of {len(unseen)} of the sites, so the baseline cost and the "
+            f"Only the meter is known of {silent} of the sites, so the baseline cost and the "
             "total cost leave out their own baseline costs."
         )
     if unproven := sum(report.unproven for report in reports):
         warnings.append(f"{unproven} solves were stopped by the time limit, so are not optimal.")
     if bound_eur is not None and 0 < bound_eur - cost_eur < _ROUNDING_EUR:
         bound_eur = cost_eur
-    messages = [_message(entry) for entry in log]
+    messages = readable(log)
     summary = {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -76,6 +76,7 @@ def collect(
         "solver": scenario.settings.solver.name,
         "broker": broker,
         "sites": len(scenario.site_names),
+        "outside_sites": len(scenario.settings.outside.sites),
         "period_hours": scenario.period_hours,
         "timezone": str(scenario.timestamps.tz),
         "baseline_cost_eur": baseline_eur,
@@ -197,6 +198,11 @@ def _frame(kind: type[Record], entries: Sequence[Record]) -> pd.DataFrame:
     frame = pd.DataFrame([each.model_dump() for each in entries], columns=[*kind.model_fields])
     amounts = [name for name in frame.columns if name == "rho" or name.endswith(("_kwh", "_eur"))]
     return frame.astype(dict.fromkeys(amounts, float))
+
+
+def readable(log: Sequence[Logged]) -> list[dict[str, Any]]:
+    """The log as messages.jsonl has it."""
+    return [_message(entry) for entry in log]
 
 
 def _message(entry: Logged) -> dict[str, Any]:

@@ -45,6 +45,8 @@ class Layout:
 
 
 RESULT_LAYOUT = Layout(_OWN_FILES, lambda directory: _holds_result(directory))
+#: Of a folder that replaces nothing, and so must be new or empty.
+NEW_LAYOUT = Layout(frozenset(), lambda _: False)
 
 
 def fresh_directory(name: str) -> Path:

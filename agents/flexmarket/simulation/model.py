@@ -5,6 +5,7 @@ import secrets
 import mesa
 
 from flexmarket.errors import InputError
+from flexmarket.market.decision import Decision, Offer, checked
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.parties import whole_market
 from flexmarket.simulation.progress import Listener
@@ -41,6 +42,23 @@ class Market(Stage):
                 for name in ("session", "stage", "round", "done", "total", "cost_eur", "bound_eur")
             }
         )
+
+    @property
+    def offer(self) -> Offer | None:
+        """The offer that the next step brings to a buyer in this process, if there is one."""
+        name, message = self.aggregator.open_offer or (None, None)
+        buyers = (role for role in self.buyers if role.address.name == name)
+        return next((role.weigh(message) for role in buyers if message), None)
+
+    def answer(self, decision: Decision) -> None:
+        """Decide on `offer` in the buyer's place."""
+        if (offer := self.offer) is None:
+            raise InputError("no offer is waiting for an answer")
+        (buyer,) = (role for role in self.buyers if role.buyer.terms is offer.terms)
+        try:
+            buyer.verdict = checked(decision, offer)
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
     def step(self) -> None:
         """Let messages flow until the aggregator puts its next question."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import mesa
 
@@ -19,7 +19,7 @@ from flexmarket.roles.observer import ObserverRole
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.cast import charter_of, households_of
 from flexmarket.simulation.cluster import hosts_on
-from flexmarket.simulation.collect import collect
+from flexmarket.simulation.collect import collect, readable
 from flexmarket.simulation.host import Host
 from flexmarket.simulation.journal import Journal
 from flexmarket.simulation.parties import Parties
@@ -111,6 +111,11 @@ class Stage(mesa.Model):  # type: ignore[misc]
             status.session,
             len(self._charter.sittings),
         )
+
+    @property
+    def messages(self) -> list[dict[str, Any]]:
+        """Those that the observer has heard so far."""
+        return readable(self._host.log if self._host else ())
 
     def serve(self, listener: Listener | None = None) -> None:
         """Take part until the run is closed. Only the aggregator has progress to tell."""

@@ -64,6 +64,9 @@ class Comparison:
         about = describe("compare", self.scenario, self.broker)
         return save_study(about, files, LAYOUT, directory, overwrite)
 
+    def _repr_html_(self) -> str:
+        return self.table.drop(columns=["warnings"]).to_html(index=False)
+
     def __repr__(self) -> str:
         return f"<Comparison on {self.scenario.name!r}: {[t.label for t in self.trials]}>"
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from flexmarket.report import words
@@ -18,6 +17,7 @@ from flexmarket.report.style import (
     ORANGE,
     RESIDUAL_FLOOR_KWH,
     WIDTH_IN,
+    Figure,
     dress,
     log_axis,
 )

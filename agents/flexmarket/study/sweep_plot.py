@@ -6,9 +6,8 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from flexmarket.report.style import COLOURS, MARKERS, WIDTH_IN, dress
+from flexmarket.report.style import COLOURS, MARKERS, WIDTH_IN, Figure, dress
 
 _MEASURES = {
     "flexibility_cost_eur": "Flexibility cost (EUR)",

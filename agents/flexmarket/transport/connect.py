@@ -44,6 +44,13 @@ def open_link(broker: str, start_time: float = 0.0, user: str = SIMULATOR) -> It
             yield link
 
 
+@contextmanager
+def local_broker() -> Iterator[str]:
+    """Run a broker on a free loopback port for the length of a `with` block, and give its URL."""
+    with ExitStack() as stack:
+        yield _start_private("auto", stack)[0]
+
+
 def _start_private(choice: str, stack: ExitStack) -> tuple[str, str]:
     """Start a broker that ends with `stack`, and return its URL and description."""
     remark = ""

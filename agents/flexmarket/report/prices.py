@@ -1,0 +1,44 @@
+"""Why the price is what it is."""
+
+from flexmarket.report.words import count, eur
+from flexmarket.simulation.result import Result
+
+
+def buyers_price_eur_kwh(result: Result) -> float | None:
+    """The mean over all orders."""
+    trades = result.summary["trades"]
+    ordered_kwh = sum(trade["ordered_kwh"] for trade in trades)
+    return float(sum(trade["price_eur"] for trade in trades) / ordered_kwh) if ordered_kwh else None
+
+
+def settled_lambda_eur_kwh(result: Result) -> float | None:
+    """The last λ tried, where it has one meaning: one request for one period, met in full."""
+    trades, rounds = result.summary["trades"], result.rounds
+    priced = rounds[(rounds["lambda_eur_kwh"] != 0) & (rounds["kind"] != "polish")]
+    if len(result.flexibility) != 1 or priced.empty or not result.summary["converged"]:
+        return None
+    is_met = trades[0]["offered_kwh"] > trades[0]["requested_kwh"] - 1e-3
+    return float(priced["lambda_eur_kwh"].iloc[-1]) if is_met else None
+
+
+def tell_price(result: Result) -> list[str]:
+    price = buyers_price_eur_kwh(result)
+    if price is None:
+        return []
+    moved = int((result.households["contribution_kwh"] > 1e-3).sum())
+    lines = [
+        "Moving a kWh costs a home something: losses, battery wear, or energy at a worse price. "
+        "A home moves when the price signal λ is worth more to it than that, "
+        "so the cheapest go first."
+    ]
+    if (last := settled_lambda_eur_kwh(result)) is not None:
+        lines.append(
+            f"The search ended near λ = {eur(last)} a kWh, which is about what the last kWh "
+            "costs: further from zero the homes give more than is wanted, and nearer to it less."
+        )
+    lines.append(
+        f"{moved:,} of {count(result.summary['sites'], 'home')} delivered. The price of "
+        f"{eur(price)} a kWh is their mean cost, as planned for the offer, plus the aggregator's "
+        "margin."
+    )
+    return lines
