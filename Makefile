@@ -56,5 +56,5 @@ $(READY): pyproject.toml
 	@if [ -f "$(OURS)" ]; then rm -rf "$(VENV)"; fi
 	@if [ ! -e "$(VENV)" ]; then mkdir -p "$(VENV)" && touch "$(OURS)"; fi
 	[ -x "$(BIN)/python" ] || "$(REAL_PYTHON)" -m venv "$(VENV)"
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[dev]"
 	@touch "$@"

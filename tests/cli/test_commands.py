@@ -52,7 +52,7 @@ def test_init_writes_a_scenario_once():
 
 def test_options_reach_the_scenario_and_go_before_set(simulate):
     seen = []
-    simulate(lambda scenario, broker: seen.append((scenario, broker)) or made_up())
+    simulate(lambda scenario, broker, *_: seen.append((scenario, broker)) or made_up())
     options = "--solver highs --seed 0 --set seed=5 --set algorithm.gap=0.25 --broker memory"
     done = command("run", "partial", *options.split())
     ((scenario, broker),) = seen

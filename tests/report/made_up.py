@@ -85,9 +85,9 @@ def made_up(
         "timestamp": stamps.repeat(len(sites)),
         "site": list(sites) * len(stamps),
         "baseline_net_kwh": baseline_kwh,
+        "net_kwh": baseline_kwh - np.repeat(flex_kwh / len(sites), len(sites)),
         **dict.fromkeys(("load_kwh", "pv_kwh", "soc_kwh", "ageing_eur"), 1.0),
         **dict.fromkeys(("charge_kwh", "discharge_kwh"), 0.0),
-        "net_kwh": baseline_kwh - np.repeat(flex_kwh / len(sites), len(sites)),
     }
     flexibility = {
         "trade": np.repeat(range(len(trades)), len(requests)),

@@ -85,7 +85,7 @@ def test_the_settlement_shows_each_partys_money():
     money = {"payments_eur": 4, "penalties_eur": 3, "households_eur": 2, "aggregator_eur": -1}
     trade = {"payment_eur": 4, "penalty_eur": 3, "settled_eur": 1}
     text = "".join(Page(made_up(trade=trade, settlement=money)).text.split())
-    assert "DSO-4.003.00-1.00Households2.002.00Aggregator2.00-3.00-1.00" in text
+    assert "DSO-43-1Households22Aggregator2-3-1" in text.replace(".0000", "")
 
 
 def test_the_rounds_figure_parts_the_replans_of_different_sessions():

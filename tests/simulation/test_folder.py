@@ -10,8 +10,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from flexmarket.errors import InputError
-from flexmarket.simulation import folder
-from flexmarket.simulation.folder import check_free, fresh_directory, read_result, write_result
+from flexmarket.simulation import storage
+from flexmarket.simulation.folder import check_free, fresh_directory
+from flexmarket.simulation.storage import read_result, write_result
 from report.made_up import made_up
 
 TABLES = ("schedules", "flexibility", "households", "rounds")
@@ -40,7 +41,7 @@ def test_cells_have_nine_decimals_an_offset_and_no_negative_zero(tmp_path):
     result.schedules.loc[0, ["baseline_net_kwh", "net_kwh"]] = [-1e-12, -2 / 3]
     write_result(result, tmp_path)
     row = (tmp_path / "schedules.csv").read_text().splitlines()[1]
-    assert row == "2018-06-28T00:00+02:00,a,0.000000000,-0.666666667"
+    assert row.startswith("2018-06-28T00:00+02:00,a,0.000000000,-0.666666667,")
 
 
 def test_json_is_strict(tmp_path):
@@ -95,7 +96,7 @@ def test_other_files_are_never_replaced(tmp_path, with_result, name):
 def test_a_file_is_no_place_for_a_result(tmp_path, below):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="is not a folder"):
-        check_free(tmp_path / "file" / below, overwrite=True)
+        check_free(tmp_path / "file" / below, True, storage.RESULT_LAYOUT)
 
 
 @pytest.mark.parametrize("earlier", [False, True])
@@ -110,7 +111,7 @@ def test_an_interruption_leaves_all_as_it_was(tmp_path, monkeypatch, earlier, mo
         raise KeyboardInterrupt
 
     if moment == "writing":
-        monkeypatch.setattr(folder, "_write_table", interrupt)
+        monkeypatch.setattr(storage, "_write_table", interrupt)
     else:
         monkeypatch.setattr(
             Path, "rename", lambda a, b: interrupt() if a.name == "new" else rename(a, b)

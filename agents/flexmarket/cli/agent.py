@@ -90,13 +90,13 @@ def aggregator(
         from flexmarket.protocol.topics import AGGREGATOR, OBSERVER
         from flexmarket.report.result import Result
         from flexmarket.report.trades import tell_minutes
-        from flexmarket.simulation import folder
+        from flexmarket.simulation import storage
         from flexmarket.simulation.parties import Parties
         from flexmarket.transport.login import SIMULATOR
 
         parties = Parties.alone(AGGREGATOR)
         if out is not None:
-            options.check_out(out, overwrite, folder.RESULT_LAYOUT)
+            options.check_out(out, overwrite, storage.RESULT_LAYOUT)
             parties = Parties(SIMULATOR, [OBSERVER, AGGREGATOR])
         case = options.scenario_of(scenario, changes, seed=seed, algorithm=algorithm)
         stage = _play(case, broker, run, parties, journal or Path(f"{run}.journal.json"))
@@ -121,10 +121,10 @@ def observer(
         from flexmarket.cli.run import conclude
         from flexmarket.protocol.topics import OBSERVER
         from flexmarket.report.result import Result
-        from flexmarket.simulation import folder
+        from flexmarket.simulation import storage
         from flexmarket.simulation.parties import Parties
 
-        options.check_out(out, overwrite, folder.RESULT_LAYOUT)
+        options.check_out(out, overwrite, storage.RESULT_LAYOUT)
         case = options.scenario_of(scenario, changes, seed=seed)
         stage = _play(case, broker, run, Parties.alone(OBSERVER))
         conclude(Result.of(stage.result()), out, overwrite)

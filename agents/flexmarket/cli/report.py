@@ -20,15 +20,15 @@ def report(
     """Build a stored result's report.html anew."""
     with exit_status():
         from flexmarket.report.page import figures_of, render_page
-        from flexmarket.simulation import folder
+        from flexmarket.simulation import folder, storage
 
-        result = folder.read_result(directory)
+        result = storage.read_result(directory)
         try:
             page = render_page(result)
         except (KeyError, TypeError) as error:
             raise InputError(f"{directory}: the result is damaged or incomplete: {error}") from None
-        folder.replace_file(directory / folder.REPORT, page)
-        say(f"Report: {directory / folder.REPORT}")
+        folder.replace_file(directory / storage.REPORT, page)
+        say(f"Report: {directory / storage.REPORT}")
 
         def fill(new: Path) -> None:
             for name, figure in figures_of(result).items():

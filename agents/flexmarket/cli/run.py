@@ -31,10 +31,10 @@ def run(
 ) -> None:
     """Run a market, tell what happened, and write the result folder."""
     with exit_status():
-        from flexmarket.simulation import folder
+        from flexmarket.simulation import storage
         from flexmarket.simulation.pool import early_pool
 
-        options.check_out(out, overwrite, folder.RESULT_LAYOUT)
+        options.check_out(out, overwrite, storage.RESULT_LAYOUT)
         case = options.scenario_of(scenario, changes, solver, seed, algorithm)
         with early_pool(case.settings.solver, 0 if dask else len(case.sites)):
             result = _simulate(case, broker, name, dask)
@@ -43,12 +43,12 @@ def run(
 
 def conclude(result: "Result", out: Path | None, overwrite: bool) -> None:
     """Write the folder and tell the story."""
-    from flexmarket.simulation import folder
+    from flexmarket.simulation import storage
 
     directory = options.save(result, out, overwrite)
     note("")
     say(result.story())
-    say(f"\nResult: {directory}\nReport: {directory / folder.REPORT}")
+    say(f"\nResult: {directory}\nReport: {directory / storage.REPORT}")
 
 
 def _simulate(scenario: "Scenario", broker: str, name: str | None, dask: str | None) -> "Result":

@@ -3,17 +3,11 @@
 import highspy
 import numpy as np
 
-from flexmarket.coordination.lp import Options, run_highs
 from flexmarket.errors import FlexmarketError
-from flexmarket.site.program import Matrix, Program, Solution
+from flexmarket.site.highs import Options, solved
+from flexmarket.site.program import Program, Solution
 
 _Status = highspy.HighsModelStatus
-_OPTIONS: Options = {
-    "primal_feasibility_tolerance": 1e-7,
-    "dual_feasibility_tolerance": 1e-7,
-    "mip_feasibility_tolerance": 1e-7,
-    "mip_allow_restart": True,
-}
 
 
 def solve_joint(
@@ -24,14 +18,14 @@ def solve_joint(
     relaxed: bool = False,
 ) -> Solution:
     """Minimise until either gap is proven or time is up. If `relaxed`, nothing is an integer."""
-    matrix = program.matrix()
-    is_mip = bool(matrix.integer.any()) and not relaxed
+    matrix = program.matrix().relaxed() if relaxed else program.matrix()
+    is_mip = bool(matrix.integer.any())
     limits: Options = {
         "time_limit": max(time_limit_s, 0.0),
         "mip_rel_gap": gap,
         "mip_abs_gap": gap_eur,
     }
-    highs = run_highs(_model(matrix, is_mip), _OPTIONS | limits)
+    highs = solved(matrix, limits)
     status, info = highs.getModelStatus(), highs.getInfo()
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         return Solution("infeasible")
@@ -47,18 +41,3 @@ def solve_joint(
         objective,
         bound=info.mip_dual_bound if is_mip else objective if optimal else None,
     )
-
-
-def _model(matrix: Matrix, is_mip: bool) -> highspy.HighsLp:
-    model = highspy.HighsLp()
-    model.num_col_, model.num_row_ = len(matrix.cost), len(matrix.row_lower)
-    model.col_cost_, model.offset_ = matrix.cost, matrix.offset
-    model.col_lower_, model.col_upper_ = matrix.lower, matrix.upper
-    model.row_lower_, model.row_upper_ = matrix.row_lower, matrix.row_upper
-    model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    model.a_matrix_.start_ = matrix.starts
-    model.a_matrix_.index_ = matrix.columns
-    model.a_matrix_.value_ = matrix.coefficients
-    if is_mip:
-        model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in matrix.integer]
-    return model

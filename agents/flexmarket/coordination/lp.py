@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from flexmarket.base import Array
-from flexmarket.site.branching import run_anywhere
+from flexmarket.site.highs import Options, solved
+from flexmarket.site.program import Matrix
 
 Indices: TypeAlias = NDArray[np.intp]
-Options: TypeAlias = dict[str, bool | int | float | str]
 _Status = highspy.HighsModelStatus
 
 _LARGE_ROWS = 1000
@@ -19,12 +19,9 @@ _LARGE_ROWS = 1000
 
 # Work is limited by nodes, never by time, so that equal input gives equal output.
 _ALWAYS: Options = {
-    "output_flag": False,
-    "threads": 1,
     "primal_feasibility_tolerance": 1e-8,
     "dual_feasibility_tolerance": 1e-8,
     "mip_feasibility_tolerance": 1e-8,
-    "mip_rel_gap": 0.0,
     "mip_allow_restart": False,
 }
 _THOROUGH: Options = {"mip_max_nodes": 200}
@@ -76,41 +73,27 @@ class Program:
 
     def solve(self, gap: float = 0.0, thorough: bool = False) -> Solution | None:
         """The best solution found, or None. `gap` is the absolute gap allowed with integers."""
-        model = self._model()
+        matrix = self._matrix()
         if self._variables[-1].any():
-            highs = run_highs(model, (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap})
+            highs = solved(
+                matrix, _ALWAYS | (_THOROUGH if thorough else _QUICK) | {"mip_abs_gap": gap}
+            )
             found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         else:
-            large = model.num_row_ > _LARGE_ROWS
-            highs = run_highs(model, {"solver": "ipm" if large else "simplex"})
+            large = len(matrix.row_lower) > _LARGE_ROWS
+            highs = solved(matrix, _ALWAYS | {"solver": "ipm" if large else "simplex"})
             if large and highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible):
-                highs = run_highs(model, {"solver": "simplex"})
+                highs = solved(matrix, _ALWAYS | {"solver": "simplex"})
             found = highs.getModelStatus() == _Status.kOptimal
         solution = highs.getSolution()
         return (
             Solution(np.array(solution.col_value), np.array(solution.row_dual)) if found else None
         )
 
-    def _model(self) -> highspy.HighsLp:
+    def _matrix(self) -> Matrix:
         row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        order = np.argsort(column, kind="stable")
-        model = highspy.HighsLp()
-        model.num_col_, model.num_row_ = self._variables.shape[1], self._constraints.shape[1]
-        model.col_cost_, model.col_lower_, model.col_upper_, integer = self._variables
-        model.row_lower_, model.row_upper_ = self._constraints
-        model.a_matrix_.start_ = np.searchsorted(column[order], np.arange(model.num_col_ + 1))
-        model.a_matrix_.index_ = row[order]
-        model.a_matrix_.value_ = value[order]
-        if integer.any():
-            model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in integer]
-        return model
-
-
-def run_highs(model: highspy.HighsLp, options: Options) -> highspy.Highs:
-    """Solve silently and on one thread."""
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    for name, value in (_ALWAYS | options).items():
-        highs.setOptionValue(name, value)
-    highs.passModel(model)
-    run_anywhere(highs)
-    return highs
+        order = np.argsort(row, kind="stable")
+        starts = np.searchsorted(row[order], np.arange(self._constraints.shape[1] + 1))
+        cost, lower, upper, integer = self._variables
+        rows = (starts, column[order], value[order], *self._constraints)
+        return Matrix(cost, 0.0, lower, upper, integer > 0, *rows)

@@ -88,7 +88,7 @@ def plot_rounds(result: Result) -> Figure:
     figure.subplots_adjust(left=0.08, right=0.98, bottom=0.15, top=0.88, wspace=0.42)
     price, residual, cost = figure.subplots(1, 3)
     residual_kwh = rounds["primal_residual_kwh"].astype(float).clip(lower=RESIDUAL_FLOOR_KWH)
-    lambda_eur_kwh = rounds["lambda_eur_kwh"].where(rounds["kind"] != "polish")  # it sends no price
+    lambda_eur_kwh = rounds["lambda_eur_kwh"].where(rounds["kind"].isin(["step", "probe"]))
     rounds = rounds.assign(primal_residual_kwh=residual_kwh, lambda_eur_kwh=lambda_eur_kwh)
     _by_round(price, rounds, "lambda_eur_kwh", "o-", BLUE, "Largest price signal")
     _by_round(residual, rounds, "primal_residual_kwh", "o-", BLUE, "Distance from target")

@@ -9,7 +9,7 @@ import pandas as pd
 from flexmarket.report.conversation import conversation_table
 from flexmarket.report.story import tell
 from flexmarket.report.templating import render
-from flexmarket.simulation import folder
+from flexmarket.simulation import folder, storage
 from flexmarket.simulation import result as record
 
 if TYPE_CHECKING:  # matplotlib takes half a second to load, so the methods that draw import it
@@ -70,12 +70,12 @@ class Result(record.Result):
         """
         from flexmarket.report.page import render_page
 
-        report = {folder.REPORT: render_page(self)}
+        report = {storage.REPORT: render_page(self)}
         with folder.chosen_or_fresh(directory, self.summary["scenario"]) as target:
-            folder.write_result(self, target, report, overwrite)
+            storage.write_result(self, target, report, overwrite)
         return target
 
 
 def read_result(directory: str | Path) -> Result:
     """Read a result folder."""
-    return Result.of(folder.read_result(directory))
+    return Result.of(storage.read_result(directory))

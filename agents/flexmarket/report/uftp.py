@@ -19,7 +19,7 @@ from xsdata.models.datatype import XmlDate, XmlDuration
 
 from flexmarket.errors import InputError
 from flexmarket.protocol.topics import Address
-from flexmarket.simulation import folder
+from flexmarket.simulation import folder, storage
 from flexmarket.simulation.result import Result
 
 _DOMAIN = r"([a-z0-9]+(-[a-z0-9]+)*\.)+[a-z]{2,}"
@@ -195,7 +195,7 @@ class _Day:
                     for period, kwh in enumerate(message["payload"]["net_kwh"]):
                         known[start.timestamp() + 3600 * period * self._hours] = kwh
         if not all(stamp.timestamp() in known for stamp in self._stamps):
-            raise InputError(f"{folder.MESSAGES} lacks the baseline that {self._buyer} was sent")
+            raise InputError(f"{storage.MESSAGES} lacks the baseline that {self._buyer} was sent")
         return pd.Series([known[stamp.timestamp()] for stamp in self._stamps], self._stamps)
 
     def _watts(self, kwh: "pd.Series[float]") -> dict[int, int]:

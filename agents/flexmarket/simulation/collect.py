@@ -21,9 +21,9 @@ from flexmarket.protocol.observer_messages import (
 )
 from flexmarket.scenario.findings import abridged
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.simulation.folder import FORMAT
 from flexmarket.simulation.host import Logged
 from flexmarket.simulation.result import Result
+from flexmarket.simulation.storage import FORMAT
 
 _ROUNDING_EUR = 1e-6
 _AMOUNTS_OF_A_TRADE = (

@@ -1,7 +1,7 @@
 """HiGHS, in this process, silent and on one thread."""
 
 import time
-from dataclasses import replace
+from typing import TypeAlias
 
 import highspy
 import numpy as np
@@ -12,18 +12,18 @@ from flexmarket.site.program import Matrix, Solution
 
 _Status = highspy.HighsModelStatus
 _LIMITS = (_Status.kTimeLimit, _Status.kSolutionLimit, _Status.kIterationLimit)
-_Options = dict[str, bool | int | float | str]
+Options: TypeAlias = dict[str, bool | int | float | str]
 
 #: Past this many nodes for each integer, plain branching gives way to HiGHS's cuts.
 _NODES_AN_INTEGER = 5
 
-_ALWAYS: _Options = {
+_ALWAYS: Options = {
     "output_flag": False,
     "threads": 1,
     "mip_rel_gap": 0.0,
     "mip_feasibility_tolerance": 1e-7,
 }
-_SMALL: _Options = {
+_SMALL: Options = {
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
@@ -39,9 +39,7 @@ def run(
 ) -> Solution:
     deadline, start = time.perf_counter() + time_limit_s, None
     if small and node_limit is None and matrix.integer.any():
-        tree = Tree(
-            _loaded(replace(matrix, integer=np.zeros_like(matrix.integer)), {}), matrix, gap
-        )
+        tree = Tree(_loaded(matrix.relaxed(), {}), matrix, gap)
         if solution := tree.search(_NODES_AN_INTEGER * int(matrix.integer.sum()), deadline):
             return solution
         start = tree.values
@@ -56,7 +54,14 @@ def run(
     return _read(highs, is_mip=bool(matrix.integer.any()))
 
 
-def _loaded(matrix: Matrix, options: _Options) -> highspy.Highs:
+def solved(matrix: Matrix, options: Options) -> highspy.Highs:
+    """For a caller with its own options, and its own reading of the outcome."""
+    highs = _loaded(matrix, options)
+    run_anywhere(highs)
+    return highs
+
+
+def _loaded(matrix: Matrix, options: Options) -> highspy.Highs:
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in (_ALWAYS | options).items():
         highs.setOptionValue(name, value)

@@ -8,7 +8,7 @@ program.minimise(made * np.array([1.0, 2.0, 3.0]))
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -110,6 +110,10 @@ class Matrix:
     coefficients: Array
     row_lower: Array
     row_upper: Array
+
+    def relaxed(self) -> Matrix:
+        """With no variable an integer."""
+        return replace(self, integer=np.zeros_like(self.integer))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.simulation import folder
+from flexmarket.simulation import folder, storage
 
 _ABOUT = "study.json"
 _DPI = 110
@@ -23,7 +23,7 @@ def layout_of(kind: str, files: Iterable[str]) -> folder.Layout:
 def describe(kind: str, scenario: Scenario, broker: str) -> dict[str, object]:
     """What every `study.json` holds. A broker's address is left out: it may hold a password."""
     return {
-        "format": folder.FORMAT,
+        "format": storage.FORMAT,
         "study": kind,
         "scenario": scenario.name,
         "synthetic": scenario.synthetic,
@@ -50,7 +50,7 @@ def save_study(
             if isinstance(content, Figure):
                 content.savefig(new / name, dpi=_DPI)
             else:
-                (new / name).write_text(folder.csv_text(content), encoding="utf-8", newline="")
+                (new / name).write_text(storage.csv_text(content), encoding="utf-8", newline="")
 
     with folder.chosen_or_fresh(directory, f"{about['study']}-{about['scenario']}") as target:
         folder.write_folder(target, fill, overwrite, layout)

@@ -19,7 +19,7 @@ from flexmarket.api import run
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.simulation import folder
+from flexmarket.simulation import folder, storage
 from flexmarket.simulation.cluster import open_client
 from flexmarket.simulation.pool import open_executor
 from flexmarket.study.sweep_plot import plot_sweep
@@ -100,7 +100,7 @@ def sweep(
     finally:
         table = pd.DataFrame([points[index] | rows[index] for index in sorted(rows)])
         table = table.reindex(columns=[*grid, *_SUMMED, *_COPIED, "warnings", "error"])
-        folder.replace_file(directory / "sweep.csv", folder.csv_text(_flat(table, grid)))
+        folder.replace_file(directory / "sweep.csv", storage.csv_text(_flat(table, grid)))
     done = Sweep(_flat(table, grid), tuple(grid))
     done.plot().savefig(directory / "sweep.png", dpi=110)
     return done
