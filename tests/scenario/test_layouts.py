@@ -47,6 +47,7 @@ def long(**tables):
         ({"x.csv": pd.concat({"load": LOAD, "pv": PV}, axis=1).rename_axis(None)}, {"unit": "kW"}),
         ({"x.csv": 1000 * LOAD, "y.csv": 1000 * PV}, {"pv_file": "y.csv", "unit": "W"}),
         ({"x.csv": long(use_wh=1000 * LOAD, generation_kw=PV)}, {}),
+        ({"x.csv": long(LoadKWh=LOAD, pvkW=PV)}, {}),
         ({"x.csv": long(net_kwh=LOAD - PV, pv_kwh=PV)}, {}),
         (
             {
@@ -154,6 +155,13 @@ def test_pecan_streets_two_layouts(read):
     sites = read(files, {"timezone": "America/Chicago"}, file="*.csv").sites
     found = {site.name: (*set(site.load_kwh), *set(site.pv_kwh)) for site in sites}
     assert found == {"26": (2, 0.5), "661": (2, 3), "9": (1, 0), "7": (1, 0)}
+
+
+def test_home_assistants_powers_hold_until_they_change(read):
+    times = ["2018-06-27T20:00Z", "2018-06-27T22:15Z", "2018-06-27T22:30Z", "2018-06-28T23:00Z"]
+    table = pd.DataFrame({"entity_id": "sensor.load", "state": [400, 800, 200, 0]}, times)
+    (site,) = read({"x.csv": table.rename_axis("last_changed")}, unit="W").sites
+    assert site.load_kwh == pytest.approx([0.4] + [0.2] * 23)
 
 
 def test_a_meter_that_is_set_back_leaves_a_gap(read):

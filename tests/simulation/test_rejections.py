@@ -21,6 +21,7 @@ BAD = [
     ("hems.nobody/aggregator/plan", PLAN, "unknown_sender"),
     (HOME, PLAN | {"round": 99}, "out_of_turn"),
     (HOME, PLAN | {"conversation": 7}, "out_of_turn"),
+    (HOME, PLAN | {"net_kwh": [1e9] * 24}, "invalid"),
     (HOME, PLAN | {"plan": "baseline"}, "invalid"),
     ("buyer.dso/aggregator/order", {"conversation": 1, "flex_kwh": [0] * 24}, "out_of_turn"),
     ("hems.home_001/hems.home_000/close", {"conversation": 1}, "unknown_sender"),
@@ -34,6 +35,19 @@ def test_no_bound_is_claimed_for_a_day_that_a_meter_shows_to_differ():
     theatre.stranger.publish("flexmarket/sim/hems.home_000/aggregator/reading", reading.encode())
     summary = theatre.finish().summary
     assert (summary["lower_bound_eur"], summary["trades"][0]["penalty_eur"] > 0) == (None, True)
+
+
+@pytest.mark.parametrize("site", [{}, {"battery": None, "battery_start": None, "load_kwh": [1]}])
+def test_a_disclosure_that_is_no_site_is_rejected(site):
+    theatre = Theatre(
+        scenario(buyer("dso", window(1)), algorithm__name="central", profiles__synthetic=1)
+    )
+    theatre.play_until(lambda: theatre.leader.progress.stage == "offer")
+    payload = json.dumps({"conversation": 1, "site": site}).encode()
+    theatre.stranger.publish("flexmarket/sim/hems.home_000/aggregator/site", payload)
+    result = theatre.finish()
+    assert_orders_met(result)
+    assert result.summary["rejected"] == {"invalid": 1}
 
 
 def rejections(result):

@@ -88,6 +88,11 @@ def case(seed):
 def test_plan_finds_the_literal_optimum(seed, solver):
     site, incentive, best_eur = case(seed)
     if best_eur is None and oracle.optimum(site) is None:
+        if oracle.optimum(replace(site, final_soc_kwh=0)) is not None:  # only the target is too far
+            end_kwh = plan(site, incentive, SolverSettings(name=solver)).schedule.soc_kwh[-1]
+            assert oracle.optimum(replace(site, final_soc_kwh=end_kwh - 1e-4)) is not None
+            assert oracle.optimum(replace(site, final_soc_kwh=end_kwh + 1e-4)) is None
+            return
         with pytest.raises(InputError, match=r"site 'random' cannot .* period \d"):
             plan(site, incentive, SolverSettings(name=solver))
         return

@@ -7,10 +7,12 @@ import numpy as np
 from flexmarket.protocol.buyer_messages import Confirmation, Offer, Order, Request
 from flexmarket.protocol.envelope import Message, Series
 from flexmarket.protocol.errors import ProtocolError
-from flexmarket.protocol.site_messages import Ack, Dispatch, Plan, Signal
+from flexmarket.protocol.site_messages import Ack, Dispatch, Plan, Reading, Signal
 
 #: An amount may pass its limit by this much, so that a person can type it rounded.
 _ROUNDING_KWH = 1e-3
+#: Beyond any one site, and low enough for the sum over all to stay in range.
+_SITE_MOST = 1e6
 #: Each of these lies between zero and the message that it follows.
 _FOLLOWS = {"offer": "request", "order": "offer", "confirmation": "offer"}
 
@@ -27,6 +29,11 @@ class Content:
 
     def check(self, message: Message) -> None:
         """Raise ProtocolError if `message` contradicts what went before."""
+        if (
+            isinstance(message, Plan | Reading)
+            and max(map(abs, (message.cost_eur, *message.net_kwh))) > _SITE_MOST
+        ):
+            raise ProtocolError("invalid", f"a site's kWh and EUR are at most {_SITE_MOST:,.0f}")
         if isinstance(message, Plan):
             self._check_plan(message)
         elif isinstance(message, Ack) and message.revision not in self._revisions:

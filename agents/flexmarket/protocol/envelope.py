@@ -21,8 +21,8 @@ Text: TypeAlias = Annotated[str, Field(max_length=1000)]
 
 
 def series(values: Array) -> Series:
-    """An array as it travels: rounded to nine decimals, with no negative zero."""
-    return tuple((np.round(values, 9) + 0.0).tolist())
+    """An array as it travels: within range, to nine decimals, and with no negative zero."""
+    return tuple((np.round(np.clip(values, -LARGEST, LARGEST), 9) + 0.0).tolist())
 
 
 class Record(BaseModel):

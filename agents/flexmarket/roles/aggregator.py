@@ -7,9 +7,11 @@ from flexmarket.protocol.buyer_messages import Offer
 from flexmarket.protocol.common_messages import Close
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.observer_messages import Minutes
+from flexmarket.protocol.site_messages import SiteData
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
 from flexmarket.roles.caller import Caller, Script
 from flexmarket.roles.charter import Charter
+from flexmarket.roles.disclosure import check_disclosure
 from flexmarket.roles.record import Record
 from flexmarket.roles.role import Effects, Save
 from flexmarket.roles.session import Session
@@ -79,7 +81,9 @@ class AggregatorRole(Caller):
         return sender in self._members
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
-        session = self._session
+        session, horizon = self._session, self._conversation(sender).horizon
+        if isinstance(message, SiteData) and horizon:
+            check_disclosure(message.site, horizon.periods)
         if (
             session
             and sender.party == "buyer"

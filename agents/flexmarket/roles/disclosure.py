@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from flexmarket.protocol.errors import ProtocolError
 from flexmarket.site.battery import Battery, BatteryState
+from flexmarket.site.device import Detail
 from flexmarket.site.home import Site
+from flexmarket.site.model import add_site
+from flexmarket.site.program import Program
 
 
 def disclosed(site: Site) -> dict[str, Any]:
@@ -25,6 +29,20 @@ def site_of(disclosure: Mapping[str, Any]) -> Site:
     if fields["battery_start"] is not None:
         fields["battery_start"] = BatteryState(**_arrays(fields["battery_start"]))
     return Site(**fields)
+
+
+def check_disclosure(disclosure: Mapping[str, Any], periods: int) -> None:
+    """Raise ProtocolError unless a model of so many periods can be built from it."""
+    try:
+        program = Program()
+        add_site(program, site_of(disclosure), Detail(np.zeros(periods, dtype=bool)))
+        if (
+            len(disclosure["load_kwh"]) != periods
+            or not np.isfinite(program.matrix().coefficients).all()
+        ):
+            raise ValueError(f"it should have {periods} periods of finite numbers")
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
+        raise ProtocolError("invalid", f"this is no model of a site: {error!r}") from None
 
 
 def _plain(record: object) -> dict[str, Any]:

@@ -22,6 +22,7 @@ PAPER_SPOT_EUR_MWH = (
 )
 PAPER_TOLL_EUR_KWH = tuple(0.062012 if 13 <= hour < 23 else 0.002215 for hour in range(24))
 
+_MOST_EUR_KWH = 1e4
 _PARTS = ("buy_eur_kwh", "sell_eur_kwh", "toll_eur_kwh")
 
 
@@ -100,4 +101,6 @@ class Prices(PriceSettings):
                 if (price := getattr(window, name)) is not None:
                     share = window.share(horizon)
                     part[:] = share * price + (1 - share) * part
+        if np.abs(parts).max() > _MOST_EUR_KWH:
+            raise InputError(f"{path}: {key}: a price is above {_MOST_EUR_KWH:,.0f} EUR/kWh")
         return (parts[0] + parts[2]) * (1 + self.tax), parts[1]

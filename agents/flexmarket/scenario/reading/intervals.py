@@ -80,7 +80,8 @@ class Timeline:
 
     def of_values(self, channel: Channel, values: Array, is_energy: bool) -> Intervals:
         """Each row holds the energy of its interval, or a power or price that lasts through it."""
-        if self.step_s > HOUR_S:
+        is_held = self._file.maker == "Home Assistant" and not is_energy  # it logs only changes
+        if self.step_s > HOUR_S and not is_held:
             raise InputError(
                 f"{self._file.path}: its rows are {self.step_s / 60:g} minutes apart; "
                 "at most 60 will do"
@@ -88,6 +89,8 @@ class Timeline:
         shift_s = self.step_s if self._is_at_end else 0
         rows, start_s = self._placed(channel, values, shift_s)
         length_s = np.nan_to_num(channel.times.length_s[rows], nan=self.step_s)
+        if is_held:
+            length_s[:-1] = np.diff(start_s)
         rate = values[rows] * (HOUR_S / length_s if is_energy else 1)
         lines = self._file.table.lines[channel.rows[rows]]
         return Intervals(start_s, start_s + length_s, rate, lines, np.zeros(len(rows)))
@@ -118,12 +121,16 @@ class Timeline:
             )
         repeats = np.diff(time_s, prepend=-np.inf) == 0
         choice = self._axis.source.settings.duplicates
+        is_mixed = (
+            self._key == "profiles" and channel.site is None and 3 * repeats.sum() > len(rows)
+        )
+        several = "; if the file holds several sites, set profiles.columns.site" * bool(is_mixed)
         for index in np.flatnonzero(repeats & matters & (choice is None))[:1]:
             raise self._refuse(
                 channel,
                 rows[index],
                 f"a second row for {subject(channel.site, self._axis.told(time_s[index]))}; "
-                f'remove it, or set {self._key}.duplicates to "first" or "last"',
+                f'remove it, or set {self._key}.duplicates to "first" or "last"{several}',
             )
         kept = ~np.roll(repeats, -1) if choice == "last" else ~repeats
         return rows[kept], time_s[kept]

@@ -13,6 +13,7 @@ from flexmarket.scenario.reading.table import Column, Table
 #: What a text that is no number becomes. An empty cell becomes NaN.
 NO_NUMBER = math.inf
 
+_LARGEST = 1e15
 _EMPTY = {
     "",
     "-",
@@ -79,7 +80,7 @@ def number(text: str, mark: str) -> float:
         if not _FORMS[mark].fullmatch(text):
             return NO_NUMBER
     plain = text.replace(",", "") if mark == "." else text.replace(".", "").replace(",", ".")
-    return value if math.isfinite(value := float(plain)) else NO_NUMBER
+    return value if abs(value := float(plain)) < _LARGEST else NO_NUMBER
 
 
 def _bare(text: str) -> str:

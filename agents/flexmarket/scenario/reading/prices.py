@@ -81,7 +81,7 @@ def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
             raise InputError(f"{file.path}: has no column {name!r}{hint_or_choices(name, labels)}")
         if same and (quantity in stated or same[0] not in found.values()):
             found[quantity] = same[0]
-    numeric = [label for label in file.numeric_labels() if label]
+    numeric = [label for label in file.numeric_labels() or labels if label]
     rest = [label for label in numeric if re.search("pri[cjx]|pre[ci]|wh", words(label))] or numeric
     rest = [label for label in rest if label not in found.values()]
     if found.keys() & {"buy", "spot"}:

@@ -81,7 +81,7 @@ class Role(NamedTuple):
 def unit_in(label: str) -> str | None:
     """The last unit in a heading. A lone W counts only at its end."""
     spelt = {unit.lower(): unit for unit in UNITS}
-    found = re.findall(r"\b([km]?wh|[km]w|w$)\b", words(re.sub("(?<=[a-z])(?=kW)", " ", label)))
+    found = re.findall(r"\b([km]?wh|[km]w|w$)\b", words(label))
     return spelt[found[-1]] if found else None
 
 
@@ -104,7 +104,7 @@ def roles_in(file: SeriesFile, settings: ProfileSettings, usual: str) -> dict[st
 
 
 def _bare(label: str) -> str:
-    name = re.sub(r"\b[km]?wh?\b", "", words(re.sub("(?<=[a-z])(?=kW)", " ", label)))
+    name = re.sub(r"\b[km]?wh?\b", "", words(label))
     return " ".join(re.sub(rf"(?<!feed )\b({_FILLERS})\b", "", name).split())
 
 

@@ -31,7 +31,8 @@ def tidy(cell: str) -> str:
 @cache
 def words(name: str) -> str:
     """A name in lower case without accents, with one space for each run of other signs."""
-    plain = unicodedata.normalize("NFKD", name.replace("€", " eur ")).casefold()
+    parted = re.sub(r"(?<=[a-jl-z])(?=[A-Z]|kW)|(?<=k)(?=[A-VX-Z])", " ", name)  # LoadKWh
+    plain = unicodedata.normalize("NFKD", parted.replace("€", " eur ")).casefold()
     return " ".join(
         re.findall(r"[^\W_]+", "".join(c for c in plain if not unicodedata.combining(c)))
     )
