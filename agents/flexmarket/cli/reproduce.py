@@ -25,7 +25,7 @@ def reproduce(
         ),
     ] = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="Few homes and low limits: about a minute.")
+        bool, typer.Option("--quick", help="Few homes and low limits: under a minute.")
     ] = False,
     figures: Annotated[
         str | None,
