@@ -5,7 +5,7 @@ import pandas as pd
 
 from flexmarket.errors import InputError
 from flexmarket.report import words
-from flexmarket.report.prices import buyers_price_eur_kwh, settled_lambda_eur_kwh
+from flexmarket.report.prices import buyers_price_eur_kwh, contributors, settled_lambda_eur_kwh
 from flexmarket.report.style import (
     BLUE,
     GREEN,
@@ -23,14 +23,6 @@ from flexmarket.simulation.result import Result
 
 _MOST_BARS = 10
 _MOST_EDGES = 150
-
-
-def contributors(result: Result) -> pd.DataFrame:
-    """The households that moved as ordered, the largest first."""
-    households = result.households
-    return households[households["contribution_kwh"] > 1e-3].sort_values(
-        "contribution_kwh", ascending=False, kind="stable"
-    )
 
 
 def telling_homes(result: Result) -> list[str]:

@@ -9,8 +9,8 @@ from markupsafe import Markup
 
 from flexmarket.report.conversation import replay_of
 from flexmarket.report.figures import has_buyer_panels, plot_load, plot_rounds
-from flexmarket.report.homes import contributors, plot_home, plot_homes, telling_homes
-from flexmarket.report.prices import tell_price
+from flexmarket.report.homes import plot_home, plot_homes, telling_homes
+from flexmarket.report.prices import contributors, tell_price
 from flexmarket.report.story import FATES, tell
 from flexmarket.report.style import Figure
 from flexmarket.report.templating import render

@@ -1,7 +1,17 @@
 """Why the price is what it is."""
 
+import pandas as pd
+
 from flexmarket.report.words import count, eur
 from flexmarket.simulation.result import Result
+
+
+def contributors(result: Result) -> pd.DataFrame:
+    """The households that moved as ordered, the largest first."""
+    households = result.households
+    return households[households["contribution_kwh"] > 1e-3].sort_values(
+        "contribution_kwh", ascending=False, kind="stable"
+    )
 
 
 def buyers_price_eur_kwh(result: Result) -> float | None:
@@ -25,7 +35,7 @@ def tell_price(result: Result) -> list[str]:
     price = buyers_price_eur_kwh(result)
     if price is None:
         return []
-    moved = int((result.households["contribution_kwh"] > 1e-3).sum())
+    moved = len(contributors(result))
     lines = [
         "Moving a kWh costs a home something: losses, battery wear, or energy at a worse price. "
         "A home moves when the price signal λ is worth more to it than that, "

@@ -21,7 +21,8 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(amount=words.amount, money=words.money, buyer=words.buyer)
-    environment.filters.update(to_add_up=words.to_add_up)
+    environment.filters.update(
+        amount=words.amount, money=words.money, buyer=words.buyer, to_add_up=words.to_add_up
+    )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}  # keeps the keys' order
     return environment

@@ -16,13 +16,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from flexmarket.api import run
-from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.errors import InputError
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation import folder, storage
 from flexmarket.simulation.cluster import open_client
 from flexmarket.simulation.pool import open_executor
 from flexmarket.study.sweep_plot import plot_sweep
+from flexmarket.study.trial import cause_of
 
 Point: TypeAlias = dict[str, Any]
 Row: TypeAlias = dict[str, Any]
@@ -99,9 +100,9 @@ def sweep(
                     progress(len(rows), len(points), points[index] | row)
     finally:
         table = pd.DataFrame([points[index] | rows[index] for index in sorted(rows)])
-        table = table.reindex(columns=[*grid, *_SUMMED, *_COPIED, "warnings", "error"])
-        folder.replace_file(directory / "sweep.csv", storage.csv_text(_flat(table, grid)))
-    done = Sweep(_flat(table, grid), tuple(grid))
+        table = _flat(table.reindex(columns=[*grid, *_SUMMED, *_COPIED, "warnings", "error"]), grid)
+        folder.replace_file(directory / "sweep.csv", storage.csv_text(table))
+    done = Sweep(table, tuple(grid))
     done.plot().savefig(directory / "sweep.png", dpi=110)
     return done
 
@@ -182,8 +183,7 @@ def _outcomes(
             try:
                 row = future.result()
             except Exception as error:  # also the death of the process that ran it
-                kind = "" if isinstance(error, FlexmarketError) else f"{type(error).__name__}: "
-                row = {"error": f"{kind}{error}"}
+                row = {"error": cause_of(error)}
             yield running.pop(future), row
 
 

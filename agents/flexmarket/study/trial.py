@@ -53,8 +53,12 @@ def attempt(
     except Exception as error:
         if is_first and not is_open:
             raise
-        kind = "" if isinstance(error, FlexmarketError) else f"{type(error).__name__}: "
-        return Trial(label, None, error=f"{kind}{error}")
+        return Trial(label, None, error=cause_of(error))
+
+
+def cause_of(error: Exception) -> str:
+    """For a study's table. An error that was not written for the user gets its type in front."""
+    return str(error) if isinstance(error, FlexmarketError) else f"{type(error).__name__}: {error}"
 
 
 def with_algorithm(scenario: Scenario, **settings: object) -> Scenario:

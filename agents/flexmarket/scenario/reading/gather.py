@@ -48,20 +48,17 @@ class Gatherer:
         timeline = Timeline(file, channels, self._axis)
         for channel, values in zip(channels, file.values(channels, source), strict=True):
             meaning = meanings[channel]
+            scaled = values * meaning.factor
             try:
-                if meaning.is_cumulative is None and _looks_cumulative(
-                    channel, values * meaning.factor
-                ):
+                if meaning.is_cumulative is None and _looks_cumulative(channel, scaled):
                     raise InputError(
                         f"{file.path}: {channel.label!r} only ever rises, like a meter's reading; "
                         f"set {source.key}.cumulative to true or false"
                     )
                 if meaning.is_cumulative:
-                    intervals = timeline.of_readings(channel, values * meaning.factor)
+                    intervals = timeline.of_readings(channel, scaled)
                 else:
-                    intervals = timeline.of_values(
-                        channel, values * meaning.factor, meaning.is_energy
-                    )
+                    intervals = timeline.of_values(channel, scaled, meaning.is_energy)
             except InputError as error:
                 self._problems.append(str(error))
             else:
