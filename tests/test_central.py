@@ -8,7 +8,7 @@ import pytest
 
 import flexmarket
 from coordination.homes import central_optimum, guard_of, homes_of
-from coordination.portfolios import delivered_kwh, drive, open_book, request
+from coordination.portfolios import delivered_kwh, drive, open_pool, request
 from flexmarket.coordination.algorithms import joint
 from outcomes import assert_orders_met, assert_sound
 from sites import with_battery
@@ -80,18 +80,18 @@ def test_a_solve_stopped_with_a_solution_hands_it_out_and_reports_its_bound(monk
 
 def test_a_site_that_is_set_aside_stays_at_its_baseline():
     homes = homes_of(3)
-    book = open_book(homes)
-    book.set_aside("h1")
-    outcome, _, _ = drive(homes, request(homes, UP), book, name="central")
+    pool = open_pool(homes)
+    pool.set_aside("h1")
+    outcome, _, _ = drive(homes, request(homes, UP), pool, name="central")
     assert outcome.converged
-    assert outcome.plans["h1"] is book.baselines["h1"]
+    assert outcome.plans["h1"] is pool.baselines["h1"]
     assert delivered_kwh(homes, outcome)[3] == pytest.approx(3, abs=1e-3)
 
 
 def test_nothing_is_proven_against_a_baseline_that_may_not_be_optimal():
     homes = homes_of(3)
-    book = open_book(homes, floors_eur={"h1": -np.inf})
-    outcome, _, _ = drive(homes, request(homes, UP), book, name="central")
+    pool = open_pool(homes, baseline_bounds_eur={"h1": -np.inf})
+    outcome, _, _ = drive(homes, request(homes, UP), pool, name="central")
     assert (outcome.converged, outcome.bound_eur) == (False, None)
 
 

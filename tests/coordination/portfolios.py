@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flexmarket.coordination.algorithms.coordinate import coordinate
-from flexmarket.coordination.problem.book import Computation, PlanBook, Round
 from flexmarket.coordination.problem.limits import CoordinationProblem, Limit
+from flexmarket.coordination.problem.pool import ColumnPool, Computation, Round
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.site.signal import Plan
 
@@ -61,8 +61,8 @@ def toy_optimum(sites, flex_kwh, penalty=None):
     return cost, np.array(delivered)
 
 
-def open_book(sites, **options):
-    return PlanBook({n: Plan("base", site.baseline, 0.0) for n, site in sites.items()}, **options)
+def open_pool(sites, **options):
+    return ColumnPool({n: Plan("base", site.baseline, 0.0) for n, site in sites.items()}, **options)
 
 
 def limit(sites, period, flex_kwh, relief=()):
@@ -81,22 +81,22 @@ def delivered_kwh(sites, outcome):
 
 
 def drive(
-    sites, problem, book=None, incumbent=None, delay=None, after=None, bounds=True, **settings
+    sites, problem, pool=None, incumbent=None, delay=None, after=None, bounds=True, **settings
 ):
     """Run a problem; return its outcome, rounds and records.
 
-    `delay(site, round)` says how many rounds late a reply is, and `after(book, round)` runs
+    `delay(site, round)` says how many rounds late a reply is, and `after(pool, round)` runs
     before each resumption. Each round takes one second.
     """
-    book = book or open_book(sites)
+    pool = pool or open_pool(sites)
     models = {name: each.site for name, each in sites.items() if hasattr(each, "site")}
     steps = coordinate(
         problem,
-        book,
+        pool,
         AlgorithmSettings(**settings),
         incumbent,
         sites=models,
-        clock=lambda: book.rounds,
+        clock=lambda: pool.rounds,
     )
     rounds, records, post = [], [], {}
     while True:
@@ -118,6 +118,6 @@ def drive(
             reply = name, step.number, Plan(str(step.number), net, cost, bound)
             post.setdefault(due, []).append(reply)
         for reply in post.pop(step.number, []):
-            book.add(*reply)
+            pool.add(*reply)
         if after:
-            after(book, step)
+            after(pool, step)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coordination.homes import homes_of
-from coordination.portfolios import Toy, drive, open_book, toys
+from coordination.portfolios import Toy, drive, open_pool, toys
 from flexmarket.coordination.algorithms.coordinate import carry_round
 from flexmarket.coordination.problem.limits import CoordinationProblem, Limit
 from flexmarket.coordination.problem.matrix import CouplingMatrix
@@ -92,7 +92,7 @@ def test_central_and_admm_agree_on_real_homes():
 def test_the_carry_round_holds_each_site_on_the_side_of_its_coefficient():
     sites = toys(3)
     planned_kwh = {"s0": np.zeros(4), "s1": np.full(4, 2.0), "s2": np.zeros(4)}
-    signals = carry_round(weighted(sites, (2, -1, 0), 3.0), open_book(sites), planned_kwh).signals
+    signals = carry_round(weighted(sites, (2, -1, 0), 3.0), open_pool(sites), planned_kwh).signals
     edges = {name: (s.min_net_kwh[PERIOD], s.max_net_kwh[PERIOD]) for name, s in signals.items()}
     assert edges == {"s0": (-np.inf, 0.0), "s1": (2.0, np.inf)}
 
@@ -100,7 +100,7 @@ def test_the_carry_round_holds_each_site_on_the_side_of_its_coefficient():
 def test_prices_carry_over_only_to_limits_with_the_same_coefficients():
     sites = toys(2)
     one, larger, other = (
-        CouplingMatrix(weighted(sites, weights, kwh, -1), open_book(sites).baselines)
+        CouplingMatrix(weighted(sites, weights, kwh, -1), open_pool(sites).baselines)
         for weights, kwh in (((1, -2), 1.0), ((1, -2), 2.0), ((1, 2), 1.0))
     )
     multipliers = one.multipliers(np.array([0.5]))

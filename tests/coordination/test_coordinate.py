@@ -8,7 +8,7 @@ from coordination.portfolios import (
     delivered_kwh,
     drive,
     limit,
-    open_book,
+    open_pool,
     request,
     toy_optimum,
     toys,
@@ -127,9 +127,9 @@ def test_a_firm_limit_out_of_reach_is_reported_as_a_breach():
 
 def test_a_partial_order_reuses_the_plans_and_probes_of_the_offer():
     sites, flex_kwh = toys(30), np.array([30.0, 0, 0, 0])
-    book = open_book(sites)
-    offer, first, _ = drive(sites, request(sites, flex_kwh), book)
-    order, second, _ = drive(sites, request(sites, 0.98 * flex_kwh), book, offer.plans)
+    pool = open_pool(sites)
+    offer, first, _ = drive(sites, request(sites, flex_kwh), pool)
+    order, second, _ = drive(sites, request(sites, 0.98 * flex_kwh), pool, offer.plans)
     assert_optimal(sites, 0.98 * flex_kwh, order)
     assert second[0].number == len(first) + 1
     assert {round.kind for round in second} == {"polish"}
@@ -166,9 +166,9 @@ def test_scarcity_is_weighed_although_a_silent_site_leaves_it_unproven():
 
 def test_the_low_prices_of_a_small_problem_do_not_make_a_large_one_look_scarce():
     sites, flex_kwh = toys(6), np.array([10.0, 0, 0, 0])
-    book = open_book(sites)
-    drive(sites, request(sites, flex_kwh / 1000), book)
-    assert_optimal(sites, flex_kwh, drive(sites, request(sites, flex_kwh, 1e-4), book)[0])
+    pool = open_pool(sites)
+    drive(sites, request(sites, flex_kwh / 1000), pool)
+    assert_optimal(sites, flex_kwh, drive(sites, request(sites, flex_kwh, 1e-4), pool)[0])
 
 
 def test_no_reply_at_all_ends_at_the_baseline():
@@ -180,8 +180,8 @@ def test_no_reply_at_all_ends_at_the_baseline():
 
 def test_without_a_proven_baseline_or_probe_there_is_no_bound():
     sites, flex_kwh = toys(5), np.array([4.0, 0, 0, 0])
-    book = open_book(sites, floors_eur={"s0": -np.inf})
-    outcome, _, _ = drive(sites, request(sites, flex_kwh), book, bounds=False)
+    pool = open_pool(sites, baseline_bounds_eur={"s0": -np.inf})
+    outcome, _, _ = drive(sites, request(sites, flex_kwh), pool, bounds=False)
     assert (outcome.bound_eur, outcome.converged) == (None, False)
     assert outcome.cost_eur == pytest.approx(toy_optimum(sites, flex_kwh)[0], rel=0.01)
 
@@ -191,9 +191,9 @@ def test_the_others_make_up_for_a_site_that_is_set_aside(when):
     sites, flex_kwh = toys(8) | {"best": Toy(0.001, 0.01, 3)}, np.array([9.0, 0, 0, 0])
     number = drive(sites, request(sites, flex_kwh))[1][when].number
 
-    def lose(book, round):
+    def lose(pool, round):
         if round.number == number:
-            book.set_aside("best")
+            pool.set_aside("best")
 
     outcome, rounds, _ = drive(sites, request(sites, flex_kwh), after=lose)
     assert_optimal(sites, flex_kwh, outcome, among=toys(8))

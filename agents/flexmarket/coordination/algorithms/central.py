@@ -12,7 +12,7 @@ from flexmarket.coordination.algorithms.rules import closing_rounds
 from flexmarket.coordination.algorithms.run import Run
 from flexmarket.coordination.algorithms.signals import TOLERANCE_EUR, limiting_signal
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Computation, Round
+from flexmarket.coordination.problem.pool import Computation, Round
 from flexmarket.site.signal import Signal
 
 _MOVED_KWH = 1e-3
@@ -23,15 +23,17 @@ def central(run: Run) -> Iterator[Round | Computation]:
 
     A site that is set aside, or has not disclosed its model, stays at its baseline.
     """
-    search, book = run.search, run.search.book
-    active = [site for site in search.matrix.sites if book.is_active(site)]
+    search, pool = run.search, run.search.pool
+    active = [site for site in search.matrix.sites if pool.is_active(site)]
     sites = {site: run.sites[site] for site in active if site in run.sites}
     if sites:
         problem = JointProblem(search.matrix, sites, search.problem, search.settings, run.left_s)
         yield (solving := Computation(problem.solve))
         answer: JointAnswer = solving.result
-        if len(sites) == len(active) and book.floor_eur > -np.inf:
-            search.accept(replace(answer.proof, bound_eur=answer.proof.bound_eur + book.floor_eur))
+        if len(sites) == len(active) and pool.baseline_bound_eur > -np.inf:
+            search.accept(
+                replace(answer.proof, bound_eur=answer.proof.bound_eur + pool.baseline_bound_eur)
+            )
         if answer.net_kwh is not None:
             yield _allocation_round(search, answer.net_kwh)
             search.adopt(search.latest_plans())

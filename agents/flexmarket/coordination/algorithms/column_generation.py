@@ -18,7 +18,7 @@ from flexmarket.coordination.algorithms.signals import estimate, opening_step, p
 from flexmarket.coordination.master.bound import DualBound
 from flexmarket.coordination.master.restricted import RestrictedMaster
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Round
+from flexmarket.coordination.problem.pool import Round
 
 NEAR = 0.25
 """Prices are near enough once others could gain only this share of the target gap."""
@@ -63,27 +63,27 @@ def _rounds(run: Run) -> Iterator[Round]:
     If a site leaves or returns during the latter, the search runs again.
     """
     search, kept_back = run.search, rounds_kept_back(run.max_rounds)
-    last_round = search.book.rounds + run.max_rounds - kept_back
+    last_round = search.pool.rounds + run.max_rounds - kept_back
     while not search.closing:
         rounds = _ColumnGeneration(run).rounds()
-        yield from run.within_limits(rounds, max(last_round - search.book.rounds, 0))
-        search.assume_scarce()
+        yield from run.within_limits(rounds, max(last_round - search.pool.rounds, 0))
+        search.assume_infeasible()
         run.rounds_left = 1
-        if search.book.rounds >= last_round or run.cut_short or not search.acceptable:
+        if search.pool.rounds >= last_round or run.cut_short or not search.acceptable:
             search.improve_incumbent()
             yield from islice(polish(search), (kept_back + 1) // 2)
         search.closing = True
         yield from trim(search)
-        yield from _bound_scarce_cost(run)
+        yield from _bound_partial_offer(run)
 
 
-def _bound_scarce_cost(run: Run) -> Iterator[Round]:
+def _bound_partial_offer(run: Run) -> Iterator[Round]:
     """Send the prices of a scarce offer once more, scaled down to near the cost of a kWh.
 
     At the full prices, each Wh that a relaxation could add takes cents off the bound on the cost.
     """
     search, matrix = run.search, run.search.matrix
-    if not search.scarce or run.is_replan:
+    if not search.infeasible or run.is_replan:
         return
     prices_eur_kwh = search.best_probe(search.solution).prices_eur_kwh
     delivered_kwh = (-search.incumbent.room_kwh).clip(min=0) * (matrix.room_kwh < 0)
@@ -122,7 +122,7 @@ class _ColumnGeneration:
             # If no blend meets the limits yet, the sites' MILPs find more or prove scarcity.
             if search.is_undecided:
                 if not (yield from self._probe()):
-                    search.assume_scarce()
+                    search.assume_infeasible()
                 continue
             # Tighten the Lagrangian bound, and turn the blends into one plan for each site.
             if self._is_loose():
@@ -177,7 +177,7 @@ class _ColumnGeneration:
         while not search.proven and (share := self._open_share) > NEAR:
             prices_eur_kwh = self._prices.next_prices(self._best.prices_eur_kwh)
             self._estimated[prices_eur_kwh.tobytes()] += 1
-            if search.met or search.scarce:
+            if search.met or search.infeasible:
                 open_eur.append(share * search.allowed_eur)
             earlier_eur = min(open_eur[:-STALLED], default=math.inf)
             is_flat = min(open_eur[-STALLED:], default=0.0) > 0.8 * earlier_eur
@@ -246,7 +246,7 @@ class PriceSearch:
     def __init__(self, search: Search) -> None:
         self._search = search
         self._master = RestrictedMaster(search.matrix)
-        self._step, self._was_scarce = FIRST_STEP, False
+        self._step, self._was_infeasible = FIRST_STEP, False
         #: The last centre, the prices proposed from it, and what they promised to gain.
         self._last: tuple[Array, Array, float] | None = None
 
@@ -254,13 +254,13 @@ class PriceSearch:
         """The prices for the next round, given the best so far."""
         search, solution = self._search, self._search.solution
         needed = search.matrix.room_kwh < 0
-        if search.is_undecided and centre_eur_kwh.max() < search.dear_eur_kwh / 10:
+        if search.is_undecided and centre_eur_kwh.max() < search.penalty_price_eur_kwh / 10:
             prices_eur_kwh = self._upwards(centre_eur_kwh)
-        elif search.scarce and not self._was_scarce:
-            prices_eur_kwh, self._was_scarce, self._last = solution.prices_eur_kwh, True, None
+        elif search.infeasible and not self._was_infeasible:
+            prices_eur_kwh, self._was_infeasible, self._last = solution.prices_eur_kwh, True, None
         elif np.count_nonzero(needed + solution.prices_eur_kwh) == 1:
             # With one limit, the master's price converges as in Newton's method.
-            highest_eur_kwh = GROWTH * max(centre_eur_kwh.max(), search.usual_eur_kwh)
+            highest_eur_kwh = GROWTH * max(centre_eur_kwh.max(), search.typical_eur_kwh)
             prices_eur_kwh = solution.prices_eur_kwh.clip(
                 max=highest_eur_kwh if search.met else np.inf
             )
@@ -269,21 +269,23 @@ class PriceSearch:
             self._last = prices_eur_kwh, prices_eur_kwh, 0.0
         else:
             prices_eur_kwh = self._proximal(centre_eur_kwh)
-        return prices_eur_kwh if search.scarce else _rounded(prices_eur_kwh)
+        return prices_eur_kwh if search.infeasible else _rounded(prices_eur_kwh)
 
     def _upwards(self, centre_eur_kwh: Array) -> Array:
         """The master's duals under a cap that rises each round, while it is not yet feasible."""
         search, solution = self._search, self._search.solution
-        level_eur_kwh = max(centre_eur_kwh.max(), search.usual_eur_kwh)
+        level_eur_kwh = max(centre_eur_kwh.max(), search.typical_eur_kwh)
         if np.count_nonzero(search.matrix.room_kwh < 0) == 1:
-            return solution.prices_eur_kwh.clip(max=2 * search.dear_eur_kwh)
-        return self._solved(centre_eur_kwh, GROWTH * level_eur_kwh).clip(max=search.dear_eur_kwh)
+            return solution.prices_eur_kwh.clip(max=2 * search.penalty_price_eur_kwh)
+        return self._solved(centre_eur_kwh, GROWTH * level_eur_kwh).clip(
+            max=search.penalty_price_eur_kwh
+        )
 
     def _proximal(self, centre_eur_kwh: Array) -> Array:
         """Take a proximal step from the centre, adapting its length to what the last one gained."""
         solution, level_eur_kwh = (
             self._search.solution,
-            centre_eur_kwh.max() or self._search.usual_eur_kwh,
+            centre_eur_kwh.max() or self._search.typical_eur_kwh,
         )
         if self._last is not None and (promised_eur := self._last[2]) > 0:
             before, after = (solution.dual_value_eur(prices) for prices in self._last[:2])
@@ -305,10 +307,10 @@ class PriceSearch:
     def _solved(self, centre_eur_kwh: Array, step_eur_kwh: float) -> Array:
         """The master's duals, with a proximal term that keeps them near the centre."""
         search, solution = self._search, self._search.solution
-        usual_kwh = max(-search.matrix.room_kwh.min(), 1e-3)
-        usual_kwh = min(usual_kwh, max(np.abs(solution.usage_kwh).max(), 1e-3))
-        slack = solution.slack.proximal(centre_eur_kwh, step_eur_kwh, usual_kwh)
-        return self._master.solve(solution.columns, slack, search.usual_eur_kwh).prices_eur_kwh
+        typical_kwh = max(-search.matrix.room_kwh.min(), 1e-3)
+        typical_kwh = min(typical_kwh, max(np.abs(solution.usage_kwh).max(), 1e-3))
+        slack = solution.slack.proximal(centre_eur_kwh, step_eur_kwh, typical_kwh)
+        return self._master.solve(solution.columns, slack, search.typical_eur_kwh).prices_eur_kwh
 
 
 def _rounded(prices_eur_kwh: Array) -> Array:

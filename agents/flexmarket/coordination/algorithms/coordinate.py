@@ -12,9 +12,9 @@ from flexmarket.coordination.algorithms.run import Run
 from flexmarket.coordination.algorithms.signals import TOLERANCE_EUR, node_limit
 from flexmarket.coordination.master.incumbent import Incumbent
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Computation, PlanBook, Round, RoundRecord
 from flexmarket.coordination.problem.limits import CoordinationProblem
 from flexmarket.coordination.problem.matrix import MET_KWH, CouplingMatrix
+from flexmarket.coordination.problem.pool import ColumnPool, Computation, Round, RoundRecord
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.market.reasons import HeldBackBy
 from flexmarket.protocol.observer_messages import RoundEntry
@@ -48,7 +48,7 @@ class Outcome:
 
 def coordinate(
     problem: CoordinationProblem,
-    book: PlanBook,
+    pool: ColumnPool,
     settings: AlgorithmSettings,
     incumbent: Mapping[str, Plan] | None = None,
     *,
@@ -59,17 +59,17 @@ def coordinate(
 ) -> Generator[Round | RoundRecord | Computation, None, Outcome]:
     """Yield each round to send and then its record; return the plans to dispatch.
 
-    The caller adds replies to the book before it resumes, and need not wait for all of them.
-    The outcome is never worse than `incumbent`, a set of plans from the book. `planned_kwh`
+    The caller adds replies to the pool before it resumes, and need not wait for all of them.
+    The outcome is never worse than `incumbent`, a set of plans from the pool. `planned_kwh`
     is what the last session dispatched; a first round carries it over. `sites` are for an
     algorithm that needs their data, and `clock` gives seconds, for one with a time limit. Once
     `is_interrupted`, the search ends as at that limit.
     """
     algorithm = find_algorithm(settings.name)
-    matrix = CouplingMatrix(problem, book.baselines)
+    matrix = CouplingMatrix(problem, pool.baselines)
     if not matrix.sites or (matrix.room_kwh >= -MET_KWH).all():
-        return _baseline_outcome(matrix, book)
-    search = Search(problem, book, settings, incumbent or {})
+        return _baseline_outcome(matrix, pool)
+    search = Search(problem, pool, settings, incumbent or {})
     recorder = Recorder(search)
     run = Run(
         search,
@@ -80,24 +80,24 @@ def coordinate(
         is_interrupted=is_interrupted,
         is_replan=planned_kwh is not None,
     )
-    started_s, first_round, last = clock(), book.rounds, None
+    started_s, first_round, last = clock(), pool.rounds, None
     for draft in chain(_rounds(algorithm, run, planned_kwh), [None]):
         if last is not None:  # only now has the algorithm made all it can of the replies
-            left_s = (clock() - started_s) / (book.rounds - first_round) * run.rounds_left
+            left_s = (clock() - started_s) / (pool.rounds - first_round) * run.rounds_left
             left_s = 0.0 if draft is None else max(min(left_s, run.left_s), 0.0)
             yield RoundRecord(recorder.entry(last), left_s)
             last = None
         if isinstance(draft, Computation):
             yield draft
         elif draft is not None:
-            yield (last := replace(draft, number=book.open_round(draft)))
+            yield (last := replace(draft, number=pool.open_round(draft)))
             if search.updates_each_round:
                 search.update(reselect=last.kind != "estimate")
-    search.assume_scarce()
+    search.assume_infeasible()
     prices_eur_kwh = search.best_probe(search.solution).prices_eur_kwh
     return Outcome(
         prices_eur_kwh=prices_eur_kwh if prices_eur_kwh.any() else search.solution.prices_eur_kwh,
-        plans=book.baselines | search.incumbent.plans,
+        plans=pool.baselines | search.incumbent.plans,
         cost_eur=search.incumbent.cost_eur,
         shortfall_kwh=search.incumbent.shortfall_kwh,
         bound_eur=search.bound_eur,
@@ -113,9 +113,9 @@ def _rounds(
 ) -> Iterator[Round | Computation]:
     """Carry the last session's plans over, then run the algorithm unless they all still hold."""
     search = run.search
-    if planned_kwh and (carry := carry_round(search.problem, search.book, planned_kwh)):
+    if planned_kwh and (carry := carry_round(search.problem, search.pool, planned_kwh)):
         yield carry
-        replies = search.book.replies(search.book.rounds)
+        replies = search.pool.replies(search.pool.rounds)
         columns = search.solution.columns
         carried = Incumbent.of(columns, columns.choice(replies), search.penalty)
         search.adopt(replies)
@@ -129,14 +129,14 @@ def _rounds(
     yield from algorithm.rounds(run)
 
 
-def _baseline_outcome(matrix: CouplingMatrix, book: PlanBook) -> Outcome:
+def _baseline_outcome(matrix: CouplingMatrix, pool: ColumnPool) -> Outcome:
     """Nothing to ask: the baseline meets the problem, or no site could change that."""
     shortfall_kwh = matrix.shortfall_kwh(np.zeros(len(matrix)))
     breach_kwh = float((-matrix.room_kwh - matrix.relief @ shortfall_kwh).max(initial=0.0))
     breach_kwh = breach_kwh if breach_kwh > MET_KWH else 0.0
-    bound_eur = book.floor_eur if book.floor_eur > -np.inf else None
+    bound_eur = pool.baseline_bound_eur if pool.baseline_bound_eur > -np.inf else None
     converged = bound_eur is not None and not breach_kwh
-    plans, free = dict(book.baselines), np.zeros(len(matrix))
+    plans, free = dict(pool.baselines), np.zeros(len(matrix))
     return Outcome(plans, 0.0, shortfall_kwh, bound_eur, converged, breach_kwh, free)
 
 
@@ -152,10 +152,10 @@ class Recorder:
 
         A limit adds to r if it is passed, or if it has room to spare though it is priced.
         """
-        search, book, matrix = self._search, self._search.book, self._search.matrix
+        search, pool, matrix = self._search, self._search.pool, self._search.matrix
         iterate = search.latest_plans()
         if round.kind == "polish":  # its replies are alternatives, not parts of one whole
-            iterate = book.baselines | search.incumbent.plans
+            iterate = pool.baselines | search.incumbent.plans
         excess_kwh = matrix.excess_kwh(iterate)
         priced = np.array([coupling in round.multipliers for coupling in matrix.couplings])
         residual_kwh = np.where(priced | (excess_kwh > 0), excess_kwh, 0.0)
@@ -176,22 +176,22 @@ class Recorder:
             iterate_cost_eur=sum(plan.cost_eur for plan in iterate.values()),
             cost_eur=search.incumbent.cost_eur if search.acceptable else None,
             bound_eur=search.bound_eur if search.acceptable else None,
-            replies=len(book.replies(round.number)),
+            replies=len(pool.replies(round.number)),
             asked=len(round.signals),
             elapsed_s=0.0,
         )
 
 
 def carry_round(
-    problem: CoordinationProblem, book: PlanBook, planned_kwh: Mapping[str, Array]
+    problem: CoordinationProblem, pool: ColumnPool, planned_kwh: Mapping[str, Array]
 ) -> Round | None:
     """Ask each site to use no more of any limit than it had planned to.
 
     With perfect forecasts the replies then meet the standing orders again, however scarce.
     """
     signals = {}
-    for site, baseline in book.baselines.items():
-        if site not in planned_kwh or not book.is_active(site):
+    for site, baseline in pool.baselines.items():
+        if site not in planned_kwh or not pool.is_active(site):
             continue
         own_kwh, zeros = baseline.net_kwh, np.zeros(len(baseline.net_kwh))
         edges_kwh = {-1: zeros - np.inf, 1: zeros + np.inf}

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.master.bound import Proof
-from flexmarket.coordination.master.search import DEAR, scarcity_penalty
+from flexmarket.coordination.master.search import PENALTY_FACTOR, shortfall_penalty
 from flexmarket.coordination.problem.limits import CoordinationProblem
 from flexmarket.coordination.problem.matrix import CouplingMatrix
 from flexmarket.coordination.problem.settings import AlgorithmSettings
@@ -61,8 +61,12 @@ class _Solves:
         self._details = {name: Detail(self._waste_pays(name)) for name in problem.sites}
         self._baseline_eur: dict[str, float] = {}
         self._models: dict[str, SiteModel] = {}
-        self._dear_eur_kwh = DEAR * max(site.price_level_eur_kwh for site in problem.sites.values())
-        self.penalty = scarcity_penalty(problem.task, self._dear_eur_kwh, problem.rows.wanted_kwh)
+        self._penalty_price_eur_kwh = PENALTY_FACTOR * max(
+            site.price_level_eur_kwh for site in problem.sites.values()
+        )
+        self.penalty = shortfall_penalty(
+            problem.task, self._penalty_price_eur_kwh, problem.rows.wanted_kwh
+        )
 
     def alfm(self) -> JointAnswer | None:
         """min Σ cost, with every limit met in full. None if that cannot be done."""
@@ -90,7 +94,9 @@ class _Solves:
                 for name, model in self._models.items()
             )
             if not centring:
-                self.penalty = scarcity_penalty(self._problem.task, self._dear_eur_kwh, around_kwh)
+                self.penalty = shortfall_penalty(
+                    self._problem.task, self._penalty_price_eur_kwh, around_kwh
+                )
             if np.allclose(before_kwh, around_kwh, rtol=0, atol=0.02):
                 break
         return self._refine(around_kwh, 0.0, max(self._gap * cost_eur, self._gap_eur))

@@ -11,8 +11,8 @@ from flexmarket.base import Array
 from flexmarket.coordination.algorithms.signals import limiting_signal, net_range_kwh, node_limit
 from flexmarket.coordination.master.restricted import Columns, MasterSolution, RestrictedMaster
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Round
 from flexmarket.coordination.problem.matrix import MET_KWH
+from flexmarket.coordination.problem.pool import Round
 from flexmarket.optimisation.program import Indices
 from flexmarket.site.signal import Plan, Signal
 
@@ -44,7 +44,7 @@ class _Trial(NamedTuple):
 
     def completed(self, search: Search) -> dict[str, Plan]:
         """The choice, with the replies to the last round."""
-        replies = search.book.replies(search.book.rounds)
+        replies = search.pool.replies(search.pool.rounds)
         names = (search.matrix.sites[site] for site in self.allowances_kwh)
         return {**self.plans, **{name: replies[name] for name in names if name in replies}}
 
@@ -66,7 +66,7 @@ def polish(search: Search, asked: set[_Key] | None = None) -> Iterator[Round]:
         *before, before_eur = search.incumbent.rank
         solution = fewer_blends(search, loss_eur) if misses < 2 else search.solution
         blend = _blend(search, solution) if misses < 2 else _blend_within_incumbent(search)
-        make = _firm_first_signal if search.scarce or misses == 3 else _exact_signal
+        make = _firm_first_signal if search.infeasible or misses == 3 else _exact_signal
         trials = _trials(search, blend, missed if misses == 1 else None, asked, make)
         if not trials and not misses:
             return
@@ -77,7 +77,7 @@ def polish(search: Search, asked: set[_Key] | None = None) -> Iterator[Round]:
         for trial in trials:
             plans = trial.completed(search)
             incumbent = search.adopt(plans)
-            is_fit = incumbent.rank[:2] <= (0.0, search.scarce)
+            is_fit = incumbent.rank[:2] <= (0.0, search.infeasible)
             fits |= is_fit and (trial is blend or bool(misses))
             if trial is blend:
                 extra_eur = max(incumbent.cost_eur - solution.cost_eur, 0.0)
@@ -98,13 +98,15 @@ def trim(search: Search) -> Iterator[Round]:
     matrix, idle = search.matrix, 0
     while idle < PATIENCE and search.incumbent.surplus_kwh.any():
         incumbent, surplus_kwh = search.incumbent, search.incumbent.surplus_kwh
-        nudge_eur_kwh = matrix.by_period(np.where(surplus_kwh, -NUDGE * search.usual_eur_kwh, 0.0))
+        nudge_eur_kwh = matrix.by_period(
+            np.where(surplus_kwh, -NUDGE * search.typical_eur_kwh, 0.0)
+        )
         allowances = _remainders(search, incumbent.choice, incumbent.spare_kwh)
         signals = {
             matrix.sites[site]: replace(
                 _exact_signal(search, site, allowance_kwh),
                 lambda_eur_kwh=nudge_eur_kwh[site],
-                tolerance_eur=1e-6 * search.usual_eur_kwh,
+                tolerance_eur=1e-6 * search.typical_eur_kwh,
             )
             for site, allowance_kwh in islice(allowances, SITES * 4**idle)
         }
@@ -178,7 +180,7 @@ def _trials(
         take(blend)
     if not search.has_many_prices or not (trials or starts or search.acceptable):
         starts += [(choice, 2) for choice in _starting_points(search)]
-    elif search.scarce and search.acceptable and not starts:  # others take up what blends leave
+    elif search.infeasible and search.acceptable and not starts:  # others take up what blends leave
         starts.append((search.incumbent.choice, SITES))
     most = len(trials) + SITES
     for choice, count in starts:
@@ -259,8 +261,8 @@ def fewer_blends(search: Search, loss_eur: float) -> MasterSolution:
         for column in np.argsort(-weights, kind="stable")[: min(TRIES, np.count_nonzero(weights))]:
             site = matrix.sites[solution.columns.site[column]]
             more = held | {site: solution.columns.plans[column]}
-            columns = Columns(matrix, search.book, more)
-            tries.append((master.solve(columns, solution.slack, search.usual_eur_kwh), more))
+            columns = Columns(matrix, search.pool, more)
+            tries.append((master.solve(columns, solution.slack, search.typical_eur_kwh), more))
         best, more = min(tries, key=lambda each: value_eur(each[0]))
         if value_eur(best) >= value_eur(solution) or (search.met and best.excess_kwh.any()):
             break

@@ -10,7 +10,7 @@ from flexmarket.coordination.algorithms.column_generation import admm
 from flexmarket.coordination.algorithms.paper_admm import VARIANTS
 from flexmarket.coordination.algorithms.rules import custom_rule, run_rule
 from flexmarket.coordination.algorithms.run import Run
-from flexmarket.coordination.problem.book import Computation, Round
+from flexmarket.coordination.problem.pool import Computation, Round
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.errors import InputError
 from flexmarket.plugins import is_plugin
@@ -21,7 +21,7 @@ class Algorithm:
     """A source of rounds, and the limits that it has unless the settings give others."""
 
     rounds: Callable[[Run], Iterator[Round | Computation]]
-    """When it resumes, the replies are in the book."""
+    """When it resumes, the replies are in the pool."""
     max_rounds: int = 100
     time_limit_s: float = 600.0
 

@@ -19,7 +19,7 @@ from flexmarket.coordination.algorithms.polish import polish, trim
 from flexmarket.coordination.algorithms.run import Run
 from flexmarket.coordination.algorithms.signals import TOLERANCE_EUR, opening_step, probe
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Round
+from flexmarket.coordination.problem.pool import Round
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.errors import InputError
 from flexmarket.plugins import blamed_on, load_plugin
@@ -146,14 +146,14 @@ def run_rule(rule: Rule, run: Run) -> Iterator[Round]:
     """Yield the rule's rounds, which `max_rounds` counts, and then the closing rounds."""
     search = run.search
     search.updates_each_round, run.converged = False, False
-    steps, first_round = rule(Portfolio(search)), search.book.rounds
+    steps, first_round = rule(Portfolio(search)), search.pool.rounds
     while True:
         try:
             step = next(steps)
         except StopIteration as stop:
             run.converged = bool(stop.value)
             break
-        done = search.book.rounds - first_round
+        done = search.pool.rounds - first_round
         if done == run.max_rounds or (done and run.must_stop()):
             break
         run.rounds_left = run.max_rounds - done
@@ -166,7 +166,7 @@ def run_rule(rule: Rule, run: Run) -> Iterator[Round]:
 def closing_rounds(search: Search) -> Iterator[Round]:
     """Yield the rounds that make the incumbent feasible and exact: repair, polish and trim."""
     yield from islice(_repair(search), CLOSING_ROUNDS)
-    search.assume_scarce()
+    search.assume_infeasible()
     yield from islice(polish(search), CLOSING_ROUNDS)
     search.closing = True
     yield from islice(trim(search), CLOSING_ROUNDS)
@@ -177,7 +177,9 @@ def _repair(search: Search) -> Iterator[Round]:
     if search.is_undecided:
         yield replace(opening_step(search), kind="repair")
     while search.is_undecided:
-        yield probe(search, search.solution.prices_eur_kwh.clip(max=2 * search.dear_eur_kwh))
+        yield probe(
+            search, search.solution.prices_eur_kwh.clip(max=2 * search.penalty_price_eur_kwh)
+        )
 
 
 def round_of(search: Search, step: Step) -> Round:
@@ -187,7 +189,7 @@ def round_of(search: Search, step: Step) -> Round:
     ρ/2·Σ(a·d + r)² + P/2·d² = (nρ + P)/2·(d + ρ·Σa·r/(nρ + P))² + a constant.
     """
     matrix, prices_eur_kwh, latest = search.matrix, step.prices_eur_kwh, search.latest_plans()
-    active = [i for i, site in enumerate(matrix.sites) if search.book.is_active(site)]
+    active = [i for i, site in enumerate(matrix.sites) if search.pool.is_active(site)]
     if not step.rho and not step.proximal and (prices_eur_kwh >= 0).all():
         return probe(search, prices_eur_kwh, active)
     excess_kwh = matrix.excess_kwh(latest)

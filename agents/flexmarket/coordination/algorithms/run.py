@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Round
+from flexmarket.coordination.problem.pool import Round
 from flexmarket.site.home import Site
 
 

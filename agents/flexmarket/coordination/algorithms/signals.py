@@ -7,8 +7,8 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.book import Round
 from flexmarket.coordination.problem.matrix import MET_KWH, CouplingMatrix
+from flexmarket.coordination.problem.pool import Round
 from flexmarket.site.signal import Signal
 
 TOLERANCE_EUR = 1e-6
@@ -60,10 +60,10 @@ def probe(
 
     Sites with the same prices share one signal.
     """
-    matrix, floors_eur = search.matrix, search.book.floors_eur
+    matrix, baseline_bounds_eur = search.matrix, search.pool.baseline_bounds_eur
     if sites is None:
         priced = matrix.covers[:, prices_eur_kwh > 0].any(axis=1)
-        unproven = np.array([floors_eur.get(site) == -np.inf for site in matrix.sites])
+        unproven = np.array([baseline_bounds_eur.get(site) == -np.inf for site in matrix.sites])
         sites = np.flatnonzero(search.active & (priced | unproven)).tolist()
     lambda_eur_kwh = matrix.by_period(prices_eur_kwh)
     plain = Signal.none(matrix.periods, tolerance_eur or search.tolerance_eur, max_nodes)

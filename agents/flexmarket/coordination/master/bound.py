@@ -6,8 +6,8 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.master.slack import Penalty
-from flexmarket.coordination.problem.book import PlanBook, Probe
 from flexmarket.coordination.problem.matrix import CouplingMatrix
+from flexmarket.coordination.problem.pool import ColumnPool, Probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,23 +46,25 @@ class Proof:
     """For a problem that is proven scarce, what its shortfalls were weighed by."""
 
 
-def dual_bounds(matrix: CouplingMatrix, book: PlanBook, room_kwh: Array) -> list[DualBound]:
+def dual_bounds(matrix: CouplingMatrix, pool: ColumnPool, room_kwh: Array) -> list[DualBound]:
     """Every probe that prices only limits of this problem, and the baseline as the probe at λ = 0.
 
     A site that is set aside needs to prove nothing. Where a probe puts no price on a site, the
     bound of its baseline serves.
     """
-    active = np.array([book.is_active(site) for site in matrix.sites], dtype=bool)
-    floors_eur = np.array([book.floors_eur.get(site, 0.0) for site in matrix.sites])
-    others = sorted(book.floors_eur.keys() - matrix.sites)
-    others_eur = sum(eur for site in others if (eur := book.floors_eur[site]) > -np.inf)
+    active = np.array([pool.is_active(site) for site in matrix.sites], dtype=bool)
+    baseline_bounds_eur = np.array(
+        [pool.baseline_bounds_eur.get(site, 0.0) for site in matrix.sites]
+    )
+    others = sorted(pool.baseline_bounds_eur.keys() - matrix.sites)
+    others_eur = sum(eur for site in others if (eur := pool.baseline_bounds_eur[site]) > -np.inf)
     bounds = []
-    for probe in (Probe({}), *book.probes):
+    for probe in (Probe({}), *pool.probes):
         prices_eur_kwh = matrix.prices(probe.multipliers, room_kwh)
         if prices_eur_kwh is not None:
             priced = matrix.covers[:, prices_eur_kwh > 0].any(axis=1)
             bounds_eur = np.array([probe.bounds_eur.get(site, -np.inf) for site in matrix.sites])
-            bounds_eur = np.where(priced, bounds_eur, np.maximum(bounds_eur, floors_eur))
+            bounds_eur = np.where(priced, bounds_eur, np.maximum(bounds_eur, baseline_bounds_eur))
             bounds_eur = np.where(active, bounds_eur, 0.0)
             bounds.append(DualBound(probe, prices_eur_kwh, bounds_eur, others_eur))
     return bounds

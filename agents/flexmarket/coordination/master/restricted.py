@@ -8,8 +8,8 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.master.slack import Slack
-from flexmarket.coordination.problem.book import PlanBook
 from flexmarket.coordination.problem.matrix import MET_KWH, CouplingMatrix
+from flexmarket.coordination.problem.pool import ColumnPool
 from flexmarket.errors import FlexmarketError
 from flexmarket.optimisation.growing import GrowingProgram
 from flexmarket.optimisation.program import Indices
@@ -20,13 +20,13 @@ class Columns:
     """The plans on offer now, grouped by site. A *choice* is one column index for each site."""
 
     def __init__(
-        self, matrix: CouplingMatrix, book: PlanBook, held: Mapping[str, Plan] | None = None
+        self, matrix: CouplingMatrix, pool: ColumnPool, held: Mapping[str, Plan] | None = None
     ) -> None:
         """A site in `held` has only that plan."""
         held = held or {}
-        by_site = [[held[site]] if site in held else book.plans(site) for site in matrix.sites]
+        by_site = [[held[site]] if site in held else pool.plans(site) for site in matrix.sites]
         self.matrix = matrix
-        self.active = np.array([book.is_active(site) for site in matrix.sites], dtype=bool)
+        self.active = np.array([pool.is_active(site) for site in matrix.sites], dtype=bool)
         self.plans = [plan for plans in by_site for plan in plans]
         self.site = np.repeat(np.arange(len(by_site)), [len(plans) for plans in by_site])
         self.first: Indices = np.searchsorted(self.site, np.arange(len(by_site)))

@@ -9,9 +9,9 @@ from flexmarket.coordination.master.bound import DualBound, Proof, dual_bounds
 from flexmarket.coordination.master.incumbent import Incumbent, integer_choices, trimmed
 from flexmarket.coordination.master.restricted import Columns, MasterSolution, RestrictedMaster
 from flexmarket.coordination.master.slack import Penalty, Slack
-from flexmarket.coordination.problem.book import PlanBook
 from flexmarket.coordination.problem.limits import CoordinationProblem
 from flexmarket.coordination.problem.matrix import CouplingMatrix
+from flexmarket.coordination.problem.pool import ColumnPool
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.market.reasons import HeldBackBy
 from flexmarket.optimisation.program import Indices
@@ -19,7 +19,7 @@ from flexmarket.site.signal import Plan
 
 SOLVER_SHARE = 0.1
 """The share of the allowed gap that the sites' solvers may spend together, and the incumbent's."""
-DEAR = 1e3
+PENALTY_FACTOR = 1e3
 """What this many times the usual cost of a kWh does not buy is out of the portfolio's reach."""
 VOLUME_GAP, LONG_VOLUME_GAP = 1e-5, 5e-4
 """Where the shortfall comes first, the share of the delivery that may be left unproven; the
@@ -40,26 +40,26 @@ class Search:
     def __init__(
         self,
         problem: CoordinationProblem,
-        book: PlanBook,
+        pool: ColumnPool,
         settings: AlgorithmSettings,
         plans: Mapping[str, Plan],
     ) -> None:
-        self.problem, self.book, self.settings = problem, book, settings
-        self.matrix = CouplingMatrix(problem, book.baselines)
-        self.scarce = False
+        self.problem, self.pool, self.settings = problem, pool, settings
+        self.matrix = CouplingMatrix(problem, pool.baselines)
+        self.infeasible = False
         """Whether shortfalls are weighed against cost, as the problem cannot be met in full."""
         self.closing = False
         """While set, the incumbent is only trimmed. A site that leaves or returns clears it."""
         self.updates_each_round = True
         """Whether every round is followed by an update, which not every algorithm needs."""
-        self.usual_eur_kwh = 0.125
+        self.typical_eur_kwh = 0.125
         """The usual cost of moving a kWh, to a power of two; a guess until some plan has a cost."""
         self._master = RestrictedMaster(self.matrix)
         self._proof: Proof | None = None
-        self._scarce_penalty: Penalty | None = None
+        self._shortfall_penalty: Penalty | None = None
         self._short_kwh = np.zeros(len(problem.wanted_kwh))
-        self._first_round = book.rounds + 1
-        self._beyond_reach = self._assumed_scarce = False
+        self._first_round = pool.rounds + 1
+        self._beyond_reach = self._assumed_infeasible = False
         self.active = np.zeros(0, dtype=bool)
         """For each site, whether it takes part and has not been set aside."""
         self._refresh(plans, reselect=True)
@@ -70,10 +70,10 @@ class Search:
 
     def latest_plans(self) -> dict[str, Plan]:
         """The raw iterate: each active site's latest reply for this problem, else its baseline."""
-        book, latest = self.book, dict[str, Plan]()
-        for number in range(self._first_round, book.rounds + 1):
-            latest |= book.replies(number)
-        return book.baselines | {s: plan for s, plan in latest.items() if book.is_active(s)}
+        pool, latest = self.pool, dict[str, Plan]()
+        for number in range(self._first_round, pool.rounds + 1):
+            latest |= pool.replies(number)
+        return pool.baselines | {s: plan for s, plan in latest.items() if pool.is_active(s)}
 
     def adopt(self, plans: Mapping[str, Plan]) -> Incumbent:
         """Take these kept plans as the incumbent, if they are better. Return what they come to."""
@@ -83,7 +83,7 @@ class Search:
 
     def accept(self, proof: Proof) -> None:
         """Take over the central solve's bound, until a site leaves or returns."""
-        self._proof, self._scarce_penalty = proof, proof.penalty
+        self._proof, self._shortfall_penalty = proof, proof.penalty
         self._beyond_reach = proof.penalty is not None
 
     def improve_incumbent(self, thorough: bool = False) -> None:
@@ -96,10 +96,10 @@ class Search:
             choices += integer_choices(self.solution, self.incumbent, gap_eur, thorough)
         self.incumbent = min(self.incumbent, *map(self._trimmed, choices))
 
-    def assume_scarce(self) -> None:
+    def assume_infeasible(self) -> None:
         """Count what the kept plans cannot meet as scarce, though no probe has shown it."""
         if self.is_undecided:
-            self._assumed_scarce, self.closing = True, False
+            self._assumed_infeasible, self.closing = True, False
             self.update()
 
     @property
@@ -113,14 +113,14 @@ class Search:
         return int(np.count_nonzero(self.solution.prices_eur_kwh)) > FEW_PRICES
 
     @property
-    def dear_eur_kwh(self) -> float:
+    def penalty_price_eur_kwh(self) -> float:
         """A price so high that what it does not buy counts as out of the portfolio's reach."""
-        return DEAR * self.usual_eur_kwh
+        return PENALTY_FACTOR * self.typical_eur_kwh
 
     @property
     def penalty(self) -> Penalty:
         """What a shortfall costs."""
-        return self._scarce_penalty or Penalty(self.dear_eur_kwh, 0.0)
+        return self._shortfall_penalty or Penalty(self.penalty_price_eur_kwh, 0.0)
 
     @property
     def met(self) -> bool:
@@ -130,7 +130,7 @@ class Search:
     @property
     def is_undecided(self) -> bool:
         """Whether the problem is neither met by a master solution nor known to be out of reach."""
-        return not self.met and not self.scarce
+        return not self.met and not self.infeasible
 
     @property
     def allowed_eur(self) -> float:
@@ -152,7 +152,7 @@ class Search:
     def acceptable(self) -> bool:
         """Whether the incumbent keeps the firm limits, and is short only if the portfolio is."""
         breach_kwh, short, _ = self.incumbent.rank
-        return not breach_kwh and (self.scarce or not short)
+        return not breach_kwh and (self.infeasible or not short)
 
     @property
     def integrality_loss_eur(self) -> float:
@@ -175,10 +175,10 @@ class Search:
     @property
     def gap_eur(self) -> float:
         """How far the incumbent can be from the optimum at most; ∞ if nothing is proven."""
-        if not self.acceptable or self.scarce != self._beyond_reach:
+        if not self.acceptable or self.infeasible != self._beyond_reach:
             return np.inf
         incumbent, matrix = self.incumbent, self.matrix
-        if self.scarce:
+        if self.infeasible:
             bound_eur = max(each.penalised_eur(matrix, self.penalty) for each in self._duals)
             bound_eur -= incumbent.penalty_eur
         else:
@@ -202,10 +202,10 @@ class Search:
             return than_kwh - least_kwh > max(1e-3, 0.01 * (wanted_kwh - least_kwh))
 
         if not self.met and self.problem.penalty_eur_kwh2 is not None:
-            most = self._at_price(self.solution.columns, self.dear_eur_kwh)
+            most = self._at_price(self.solution.columns, self.penalty_price_eur_kwh)
             if is_clearly_less(most.excess_kwh.sum(), short_kwh):
                 return "penalty"
-        is_unproven = self.scarce and not self._beyond_reach
+        is_unproven = self.infeasible and not self._beyond_reach
         if is_unproven or is_clearly_less(short_kwh, self.incumbent.shortfall_kwh.sum()):
             return "search"
         return None
@@ -230,13 +230,13 @@ class Search:
         return self._proof.bound_eur - self.incumbent.penalty_eur
 
     def _refresh(self, plans: Mapping[str, Plan], reselect: bool) -> None:
-        columns = Columns(self.matrix, self.book)
+        columns = Columns(self.matrix, self.pool)
         if not np.array_equal(columns.active, self.active):
             self.active, self._proof, reselect = columns.active, None, True
-            self._beyond_reach = self._assumed_scarce = self.closing = self.scarce = False
-            self._scarce_penalty = None
+            self._beyond_reach = self._assumed_infeasible = self.closing = self.infeasible = False
+            self._shortfall_penalty = None
         room_kwh = self.matrix.room_kwh + self.matrix.relief @ self._short_kwh
-        self._duals = dual_bounds(self.matrix, self.book, room_kwh)
+        self._duals = dual_bounds(self.matrix, self.pool, room_kwh)
         self.solution = self._solve_master(columns)
         self.incumbent = Incumbent.of(columns, columns.choice(plans), self.penalty)
         if reselect:
@@ -249,38 +249,38 @@ class Search:
 
     def _solve_master(self, columns: Columns) -> MasterSolution:
         """Solve ALFM over the kept plans, or ALFO once the request is known to be scarce."""
-        if self.scarce and self._beyond_reach:
-            return self._solve_scarce(columns)
-        self._note_usual_cost(columns)
-        solution = self._at_price(columns, self.dear_eur_kwh)
+        if self.infeasible and self._beyond_reach:
+            return self._solve_infeasible(columns)
+        self._note_typical_cost(columns)
+        solution = self._at_price(columns, self.penalty_price_eur_kwh)
         if 0 < solution.excess_kwh.sum() < 0.01 * self.matrix.wanted_kwh.sum():
-            at_any_price = self._at_price(columns, DEAR * self.dear_eur_kwh)
+            at_any_price = self._at_price(columns, PENALTY_FACTOR * self.penalty_price_eur_kwh)
             solution = solution if at_any_price.excess_kwh.any() else at_any_price
         self._short_kwh = self.matrix.shortfall_kwh(solution.usage_kwh)
         is_met = not solution.excess_kwh.any()
         self._beyond_reach = not is_met and (self._beyond_reach or self._out_of_reach(solution))
-        self.scarce = not is_met and (self._beyond_reach or self._assumed_scarce)
-        if not self.scarce:
-            self._scarce_penalty = None
+        self.infeasible = not is_met and (self._beyond_reach or self._assumed_infeasible)
+        if not self.infeasible:
+            self._shortfall_penalty = None
             return solution
-        self._scarce_penalty = self._scarce_penalty or scarcity_penalty(
-            self.problem, self.dear_eur_kwh, self._short_kwh
+        self._shortfall_penalty = self._shortfall_penalty or shortfall_penalty(
+            self.problem, self.penalty_price_eur_kwh, self._short_kwh
         )
-        return self._solve_scarce(columns)
+        return self._solve_infeasible(columns)
 
     def _at_price(self, columns: Columns, price_eur_kwh: float) -> MasterSolution:
         slack = Slack.linear(self.matrix, price_eur_kwh, columns.reach_kwh)
-        return self._master.solve(columns, slack, self.usual_eur_kwh)
+        return self._master.solve(columns, slack, self.typical_eur_kwh)
 
-    def _solve_scarce(self, columns: Columns) -> MasterSolution:
+    def _solve_infeasible(self, columns: Columns) -> MasterSolution:
         """The master solution of least cost plus penalty (ALFO), by chords that close in on it."""
         reach_kwh = columns.reach_kwh
         for _ in range(12):
             around_kwh = self._short_kwh
             slack = Slack.chords(
-                self.matrix, self.penalty, around_kwh, self.dear_eur_kwh, reach_kwh
+                self.matrix, self.penalty, around_kwh, self.penalty_price_eur_kwh, reach_kwh
             )
-            solution = self._master.solve(columns, slack, self.usual_eur_kwh)
+            solution = self._master.solve(columns, slack, self.typical_eur_kwh)
             self._short_kwh = self.matrix.shortfall_kwh(solution.usage_kwh)
             if np.allclose(around_kwh, self._short_kwh, rtol=0, atol=1e-3):
                 break
@@ -296,21 +296,21 @@ class Search:
         extra_eur = solution.dual_value_eur(dual.prices_eur_kwh) - solution.cost_eur
         dearest_eur = np.maximum.reduceat(solution.columns.cost_eur, solution.columns.first).sum()
         futile = extra_eur > 0 and extra_eur >= min(solution.penalty_eur / 2, 10 * dearest_eur)
-        drawn_out = dual.prices_eur_kwh.max() >= self.dear_eur_kwh / 10
+        drawn_out = dual.prices_eur_kwh.max() >= self.penalty_price_eur_kwh / 10
         return bool(futile and drawn_out and answered.all())
 
-    def _note_usual_cost(self, columns: Columns) -> None:
+    def _note_typical_cost(self, columns: Columns) -> None:
         """Estimate the usual cost of a kWh from the plans, the aggregator's only price level."""
         moved_kwh = np.abs(columns.usage_kwh[:, self.matrix.room_kwh < 0]).sum(axis=1)
         moving = moved_kwh > 1e-6
         if (cost_eur := np.abs(columns.cost_eur[moving]).sum()) > 0:
-            usual_eur_kwh = float(cost_eur / moved_kwh[moving].sum())
-            if not 0.4 < usual_eur_kwh / self.usual_eur_kwh < 1.5:
-                self.usual_eur_kwh = 2.0 ** np.ceil(np.log2(usual_eur_kwh))
+            typical_eur_kwh = float(cost_eur / moved_kwh[moving].sum())
+            if not 0.4 < typical_eur_kwh / self.typical_eur_kwh < 1.5:
+                self.typical_eur_kwh = 2.0 ** np.ceil(np.log2(typical_eur_kwh))
 
 
-def scarcity_penalty(
-    problem: CoordinationProblem, dear_eur_kwh: float, shortfall_kwh: Array
+def shortfall_penalty(
+    problem: CoordinationProblem, penalty_price_eur_kwh: float, shortfall_kwh: Array
 ) -> Penalty:
     """The stated P, or else a penalty beside which cost hardly counts.
 
@@ -320,4 +320,4 @@ def scarcity_penalty(
     if problem.penalty_eur_kwh2 is not None:
         return Penalty(0.0, problem.penalty_eur_kwh2)
     largest_kwh = max(shortfall_kwh.max(initial=1e-3), 1e-2 * max(problem.wanted_kwh, default=0.0))
-    return Penalty(dear_eur_kwh / 4, dear_eur_kwh / (2 * largest_kwh))
+    return Penalty(penalty_price_eur_kwh / 4, penalty_price_eur_kwh / (2 * largest_kwh))

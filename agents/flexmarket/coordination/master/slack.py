@@ -63,7 +63,7 @@ class Slack:
         matrix: CouplingMatrix,
         penalty: Penalty,
         around_kwh: Array,
-        dear_eur_kwh: float,
+        penalty_price_eur_kwh: float,
         reach_kwh: float,
     ) -> Self:
         """Chords of the penalty, which are shortest, and so truest, near `around_kwh`."""
@@ -71,7 +71,7 @@ class Slack:
         ends_kwh = np.clip(around_kwh[:, None] + offsets_kwh, 0.0, matrix.wanted_kwh[:, None])
         price_eur_kwh = penalty.eur_kwh + penalty.eur_kwh2 * (ends_kwh[:, :-1] + ends_kwh[:, 1:])
         marginal_eur_kwh = penalty.eur_kwh + 2 * penalty.eur_kwh2 * around_kwh.max(initial=0.0)
-        breaches = _breaches(matrix, max(dear_eur_kwh, marginal_eur_kwh), reach_kwh)
+        breaches = _breaches(matrix, max(penalty_price_eur_kwh, marginal_eur_kwh), reach_kwh)
         return cls(Segments(price_eur_kwh, np.diff(ends_kwh)), breaches)
 
     def firm(self, shortfalls: bool = False) -> Self:
@@ -83,14 +83,14 @@ class Slack:
             excesses=self.excesses._replace(width_kwh=0 * self.excesses.width_kwh),
         )
 
-    def proximal(self, centre_eur_kwh: Array, step_eur_kwh: float, usual_kwh: float) -> Self:
+    def proximal(self, centre_eur_kwh: Array, step_eur_kwh: float, typical_kwh: float) -> Self:
         """Let each row's excess r cost `centre × r + step/usual × r²/2`, as in ADMM.
 
         The master's prices then stay near the centre: an excess of the usual size moves one by a
         step.
         """
         moves_eur_kwh = step_eur_kwh * (_PROXIMAL_ENDS[:-1] + _PROXIMAL_ENDS[1:]) / 2
-        widths_kwh = usual_kwh * np.diff(_PROXIMAL_ENDS)
+        widths_kwh = typical_kwh * np.diff(_PROXIMAL_ENDS)
         widths_kwh[-1] += self.excesses.width_kwh.max()
         prices_eur_kwh = centre_eur_kwh[:, None] + np.append(moves_eur_kwh, -moves_eur_kwh)
         prices_eur_kwh = prices_eur_kwh.clip(0.0, self.excesses.price_eur_kwh)

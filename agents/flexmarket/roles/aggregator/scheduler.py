@@ -8,9 +8,9 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.coordination.algorithms.coordinate import Outcome, coordinate
 from flexmarket.coordination.algorithms.registry import needs_site_data
-from flexmarket.coordination.problem.book import Computation, Round, RoundRecord
 from flexmarket.coordination.problem.limits import CoordinationProblem
 from flexmarket.coordination.problem.obligations import Obligation, Obligations
+from flexmarket.coordination.problem.pool import Computation, Round, RoundRecord
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.market.reasons import HeldBackBy
 from flexmarket.market.trade import Band, Trade, weighted_kwh
@@ -132,7 +132,7 @@ class Scheduler:
             algorithm = algorithm.model_copy(update={"gap_eur": gap_eur})
         steps = coordinate(
             problem,
-            site_channel.book,
+            site_channel.pool,
             algorithm,
             incumbent.plans,
             planned_kwh=planned_kwh,

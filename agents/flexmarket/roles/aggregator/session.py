@@ -84,11 +84,11 @@ class Session:
         tolerance_eur = days * (BASELINE_EUR if renews else _REPLAN_EUR)
         channel = self.site_channel
         yield from channel.call(self._config.sites, horizon, tolerance_eur)
-        book = channel.book
-        if not book.baselines and not self._ledger.accounts:
+        pool = channel.pool
+        if not pool.baselines and not self._ledger.accounts:
             raise FlexmarketError(f"no site answered the aggregator's call{channel.objection}")
-        floor_eur = book.floor_eur if np.isfinite(book.floor_eur) else None
-        self._selection = Selection(book.baselines, bound_eur=floor_eur)
+        floor_eur = pool.baseline_bound_eur if np.isfinite(pool.baseline_bound_eur) else None
+        self._selection = Selection(pool.baselines, bound_eur=floor_eur)
         self._ledger.publish(self._selection.net_kwh, window, renews)
 
     def _trade(self) -> Script[None]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, partial
 
 from flexmarket.base import Array
-from flexmarket.coordination.problem.book import PlanBook, Round
+from flexmarket.coordination.problem.pool import ColumnPool, Round
 from flexmarket.protocol import site_messages as wire
 from flexmarket.protocol.audit import Commitment, PlanAudit
 from flexmarket.protocol.common_messages import Rejection
@@ -32,7 +32,7 @@ class SiteChannel:
     def __init__(self, initiator: Initiator, conversation: int) -> None:
         self._initiator = initiator
         self.conversation = conversation
-        self.book = PlanBook({})
+        self.pool = ColumnPool({})
         #: For each site, the rounds that have been sent to it since its last reply.
         self._behind: dict[Address, list[int]] = {}
         self._estimating: set[str] = set()
@@ -61,14 +61,14 @@ class SiteChannel:
         return "; do they use the same broker and the same name of the run?"
 
     def call(self, sites: Sequence[str], horizon: Horizon, tolerance_eur: float) -> Script[None]:
-        """Open the book with every site's own optimum. A site that is silent takes no part."""
+        """Open the pool with every site's own optimum. A site that is silent takes no part."""
         call = wire.Call(
             conversation=self.conversation, horizon=horizon, tolerance_eur=tolerance_eur
         )
         self._audits = {site: PlanAudit(call) for site in sites}
         replies = yield from self._initiator.gather({_address(site): call for site in sites})
         plans = {to.name: m for to, m in replies.items() if isinstance(m, wire.PlanMessage)}
-        self.book = PlanBook(
+        self.pool = ColumnPool(
             {site: plan_from(plan) for site, plan in plans.items()},
             {
                 site: -math.inf if plan.bound_eur is None else min(plan.bound_eur, 0.0)
@@ -77,7 +77,7 @@ class SiteChannel:
         )
         self._estimating = {site for site, plan in plans.items() if plan.estimates}
         for site in self.refuted.keys() & plans.keys():
-            self.book.drop_bounds(site)
+            self.pool.drop_bounds(site)
         self._note_lost(site for site in sites if site not in plans)
 
     def hear(self, sender: Address, message: Message) -> None:
@@ -93,10 +93,10 @@ class SiteChannel:
             self._silence_reasons.pop(site, None)
         for discrepancy in self._audits[site].record(message) if site in self._audits else ():
             self.refuted[site] = discrepancy.reason
-            if site in self.book.baselines:
-                self.book.drop_bounds(site)
+            if site in self.pool.baselines:
+                self.pool.drop_bounds(site)
         if isinstance(message, wire.PlanMessage) and message.round:
-            self.book.add(site, message.round, plan_from(message))
+            self.pool.add(site, message.round, plan_from(message))
             behind = self._behind.get(sender, [])
             behind[:] = [number for number in behind if number > message.round]
 
@@ -109,12 +109,12 @@ class SiteChannel:
 
     def update_active_sites(self) -> None:
         """Set aside the sites that are lost, and take back those that have returned."""
-        for site in self.book.baselines:
+        for site in self.pool.baselines:
             if _address(site) in self._initiator.outbox.lost or site in self._refused:
-                self.book.set_aside(site)
+                self.pool.set_aside(site)
                 self._note_lost([site])
             else:
-                self.book.restore(site)
+                self.pool.restore(site)
 
     def run_round(self, round: Round) -> Script[None]:
         """Send the signals, and go ahead on a quorum or the deadline.
@@ -179,12 +179,12 @@ class SiteChannel:
                 self._refused.add(sender.name)
                 self.lost_for[sender.name] = "refusing the dispatch of a plan of its own"
         self.update_active_sites()
-        return self.book.baselines | self._acknowledged
+        return self.pool.baselines | self._acknowledged
 
     def inspect(self) -> Script[dict[str, Site]]:
         """The sites' own models, for the centralised reference."""
         question = wire.Inspect(conversation=self.conversation)
-        unseen = [_address(site) for site in self.book.baselines if site not in self._models]
+        unseen = [_address(site) for site in self.pool.baselines if site not in self._models]
         if unseen:
             replies = yield from self._initiator.gather(dict.fromkeys(unseen, question))
             for sender, reply in replies.items():
@@ -212,8 +212,8 @@ class SiteChannel:
         return readings
 
     def commitments(self) -> dict[str, Commitment]:
-        """What each site in the book has undertaken, by the dispatches so far."""
-        found = {site: self._audits[site].commitment() for site in self.book.baselines}
+        """What each site in the pool has undertaken, by the dispatches so far."""
+        found = {site: self._audits[site].commitment() for site in self.pool.baselines}
         return {site: commitment for site, commitment in found.items() if commitment}
 
     def _note_lost(self, sites: Iterable[str]) -> None:

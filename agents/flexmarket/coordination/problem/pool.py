@@ -17,7 +17,7 @@ class Round:
 
     A "step" moves the iterate. An "estimate" and a "probe" send prices alone and so prove a bound,
     the first from the sites' relaxations and the second from their searches. A "polish" asks a few
-    sites for exact net loads. The book gives the `number` when the round is opened.
+    sites for exact net loads. The pool gives the `number` when the round is opened.
     """
 
     kind: str
@@ -58,18 +58,18 @@ class Probe:
     """The sites that have replied, with a bound or without."""
 
 
-class PlanBook:
+class ColumnPool:
     """Keeps every distinct plan and every bound, however late, for all problems of a session.
 
-    `floors_eur` holds, for each site whose baseline may not be its optimum, the proven bound on
+    `baseline_bounds_eur` holds, for each site whose baseline may not be optimal, the bound on
     the cost of its plans: zero or less, and −∞ if there is none.
     """
 
     def __init__(
-        self, baselines: Mapping[str, Plan], floors_eur: Mapping[str, float] | None = None
+        self, baselines: Mapping[str, Plan], baseline_bounds_eur: Mapping[str, float] | None = None
     ) -> None:
         self.baselines = dict(sorted(baselines.items()))
-        self.floors_eur = dict(floors_eur or {})
+        self.baseline_bounds_eur = dict(baseline_bounds_eur or {})
         self._plans = {site: {plan.shape: plan} for site, plan in self.baselines.items()}
         self._replies: list[dict[str, Plan]] = []
         self._probes: dict[int, Probe] = {}
@@ -82,9 +82,9 @@ class PlanBook:
         return len(self._replies)
 
     @property
-    def floor_eur(self) -> float:
+    def baseline_bound_eur(self) -> float:
         """The proven bound on the cost of any plans at all; −∞ if there is none."""
-        return sum(self.floors_eur.values(), 0.0)
+        return sum(self.baseline_bounds_eur.values(), 0.0)
 
     @property
     def probes(self) -> Sequence[Probe]:
@@ -115,7 +115,7 @@ class PlanBook:
     def drop_bounds(self, site: str) -> None:
         """Forget every bound of a site whose plans have refuted one, and keep none that follow."""
         self._refuted.add(site)
-        self.floors_eur[site] = -np.inf
+        self.baseline_bounds_eur[site] = -np.inf
         for probe in self._probes.values():
             probe.bounds_eur.pop(site, None)
 
