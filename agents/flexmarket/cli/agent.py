@@ -79,7 +79,7 @@ def aggregator(
 ) -> None:
     """Lead the market. Started again after a crash, it honours the orders that it had taken."""
     from flexmarket.protocol.topics import AGGREGATOR, OBSERVER
-    from flexmarket.report.story import tell_minutes
+    from flexmarket.report.story import tell_run_report
     from flexmarket.simulation.parties import Parties
     from flexmarket.transport.address import SIMULATOR
 
@@ -90,7 +90,7 @@ def aggregator(
     case = options.scenario_of(scenario, changes, seed=seed, algorithm=algorithm)
     model = _serve(case, broker, run, parties, journal or Path(f"{run}.journal.json"))
     if out is None:
-        say("\n".join(tell_minutes(model.aggregator.minutes)))
+        say("\n".join(tell_run_report(model.aggregator.run_report)))
     else:
         save_and_print(model.result(), out, overwrite)
 

@@ -133,7 +133,7 @@ class HouseholdEntry(JsonObject):
     delivered_kwh: float | None = None
 
 
-class Minutes(Message):
+class RunReport(Message):
     """The aggregator's record of a run."""
 
     answers = ("receipt",)

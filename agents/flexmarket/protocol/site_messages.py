@@ -71,7 +71,7 @@ class SignalMessage(Message):
         )
 
     @property
-    def is_passing(self) -> bool:
+    def is_supersedable(self) -> bool:
         """Whether a later signal makes its answer needless."""
         return self.max_nodes == 0 or not self.is_probe
 

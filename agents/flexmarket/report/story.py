@@ -8,7 +8,7 @@ import pandas as pd
 
 from flexmarket.coordination.algorithms.column_generation import rounds_kept_back
 from flexmarket.coordination.algorithms.registry import ALGORITHMS
-from flexmarket.protocol.observer_messages import Minutes
+from flexmarket.protocol.observer_messages import RunReport
 from flexmarket.report.analysis import compared_devices, scarcity_lambda_eur_kwh
 from flexmarket.report.grid_story import tell_baseline_flow, tell_metered_flow, tell_points
 from flexmarket.report.stakes import tell_needs, tell_outcomes
@@ -262,15 +262,15 @@ def tell_trades(result: ResultTables, dated: bool) -> Iterator[list[str]]:
             yield [_request(result, first, dated), *_answer(trade), *_guard(trade, result)]
 
 
-def tell_minutes(minutes: Minutes) -> Iterator[str]:
+def tell_run_report(run_report: RunReport) -> Iterator[str]:
     """Describe the trades and warnings in the aggregator's own record of a run."""
-    for trade in minutes.trades:
+    for trade in run_report.trades:
         amounts = {name: getattr(trade, f"{name}_kwh") for name in _STEPS}
         steps = ", ".join(f"{name} {kwh(sum(map(abs, each)))}" for name, each in amounts.items())
         yield f"{trade.buyer}: {steps}; it pays {eur(trade.payment_eur - trade.penalty_eur)}."
-    if not minutes.trades:
+    if not run_report.trades:
         yield "Nobody asked for flexibility."
-    yield from (f"Warning: {warning}" for warning in minutes.warnings)
+    yield from (f"Warning: {warning}" for warning in run_report.warnings)
 
 
 def _customers(trade: Trade, result: ResultTables) -> str:

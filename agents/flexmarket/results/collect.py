@@ -13,10 +13,10 @@ from flexmarket.plugins import short_name
 from flexmarket.protocol.envelope import JsonObject
 from flexmarket.protocol.observer_messages import (
     HouseholdEntry,
-    Minutes,
     MoveEntry,
     PointEntry,
     RoundEntry,
+    RunReport,
     ScheduleReport,
     TradeEntry,
 )
@@ -52,17 +52,17 @@ _SERIES_OF_A_TRADE = ("baseline_kwh", "metered_kwh", *_AMOUNTS_OF_A_TRADE)
 
 def collect(
     scenario: Scenario,
-    minutes: Minutes,
+    run_report: RunReport,
     reported: Mapping[str, ScheduleReport],
     log: Sequence[Logged],
     solver: str,
     broker: str,
     elapsed_s: float,
 ) -> ResultTables:
-    """After an interrupt, the result covers only the periods of the minutes' horizon."""
-    scenario = replace(scenario, timestamps=scenario.timestamps[: minutes.horizon.periods])
-    schedules = _schedules(scenario, reported, minutes.households)
-    unseen = [each for each in minutes.households if each.site not in reported]
+    """After an interrupt, the result covers only the periods of the report's horizon."""
+    scenario = replace(scenario, timestamps=scenario.timestamps[: run_report.horizon.periods])
+    schedules = _schedules(scenario, reported, run_report.households)
+    unseen = [each for each in run_report.households if each.site not in reported]
     baseline_eur = float(schedules["baseline_cost_eur"].sum())
     total_eur = float(schedules["energy_eur"].sum() + schedules["ageing_eur"].sum())
     total_eur += sum(household.cost_eur for household in unseen)
@@ -71,9 +71,9 @@ def collect(
     warnings = [
         *scenario.warnings,
         *abridged(list(_device_warnings(scenario, reported))),
-        *minutes.warnings,
+        *run_report.warnings,
     ]
-    bound_eur = minutes.bound_eur if scenario.settings.rolling.is_exact else None
+    bound_eur = run_report.bound_eur if scenario.settings.rolling.is_exact else None
     if silent := len({each.site for each in unseen} - set(scenario.settings.outside.sites)):
         warnings.append(
             f"Only the meter is known of {silent} of the sites, so the baseline cost and the "
@@ -115,21 +115,21 @@ def collect(
         "gap": _gap(cost_eur, bound_eur),
         "target_gap": scenario.settings.algorithm.gap,
         "max_rounds": scenario.settings.algorithm.max_rounds,
-        "converged": minutes.converged,
-        "cut_short": minutes.cut_short,
-        "sessions": minutes.sessions,
-        "rounds": len(minutes.rounds),
+        "converged": run_report.converged,
+        "cut_short": run_report.cut_short,
+        "sessions": run_report.sessions,
+        "rounds": len(run_report.rounds),
         "solves": sum(report.solves for report in reports),
         "solver_s": sum(report.solver_s for report in reports),
         "messages": len(log),
         "elapsed_s": elapsed_s,
-        "trades": [_trade(scenario, trade) for trade in minutes.trades],
-        "settlement": _settlement(minutes),
-        "devices": device_totals(scenario, reported, minutes.trades),
+        "trades": [_trade(scenario, trade) for trade in run_report.trades],
+        "settlement": _settlement(run_report),
+        "devices": device_totals(scenario, reported, run_report.trades),
         "shortfalls": shortfall_totals(scenario, shortfalls),
         "faults": dict(Counter(entry.fault for entry in log if entry.fault)),
         "rejected": _rejected(log),
-        "lost_sites": list(minutes.lost),
+        "lost_sites": list(run_report.lost),
         "warnings": warnings,
         **({"grid": grid.summary} if grid else {}),
         **({"buyers": buyers} if buyers else {}),
@@ -137,14 +137,14 @@ def collect(
     return ResultTables(
         summary=summary,
         schedules=schedules,
-        flexibility=_flexibility(scenario, minutes.trades),
-        households=_households(scenario, minutes.households, shortfalls),
-        rounds=_frame(RoundEntry, minutes.rounds).astype({"trade": "Int64"}),
+        flexibility=_flexibility(scenario, run_report.trades),
+        households=_households(scenario, run_report.households, shortfalls),
+        rounds=_frame(RoundEntry, run_report.rounds).astype({"trade": "Int64"}),
         log=log,
         grid=grid.table if grid else None,
-        congestion=_congestion(scenario, minutes.trades),
+        congestion=_congestion(scenario, run_report.trades),
         buyers=buyer_loads,
-        moves=_moves(minutes.trades),
+        moves=_moves(run_report.trades),
     )
 
 
@@ -163,11 +163,11 @@ def _gap(cost_eur: float, bound_eur: float | None) -> float | None:
     return (cost_eur - bound_eur) / cost_eur if cost_eur > 0 else 0.0
 
 
-def _settlement(minutes: Minutes) -> dict[str, float]:
+def _settlement(run_report: RunReport) -> dict[str, float]:
     """Payments − penalties = households + aggregator."""
-    payments_eur = sum(trade.payment_eur for trade in minutes.trades)
-    penalties_eur = sum(trade.penalty_eur for trade in minutes.trades)
-    households_eur = sum(household.payment_eur for household in minutes.households)
+    payments_eur = sum(trade.payment_eur for trade in run_report.trades)
+    penalties_eur = sum(trade.penalty_eur for trade in run_report.trades)
+    households_eur = sum(household.payment_eur for household in run_report.households)
     return {
         "payments_eur": payments_eur,
         "penalties_eur": penalties_eur,

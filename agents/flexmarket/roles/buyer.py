@@ -36,7 +36,7 @@ class BuyerRole(Role):
         self._replies: dict[Hashable, Message] = {}
         self._spent_eur = 0.0
         #: A person's answer to the next offer, in place of the buyer's own.
-        self.verdict: Decision | None = None
+        self.manual_decision: Decision | None = None
         self._baseline_kwh = self._requested_kwh = np.zeros(0)
         self._operator = self._new_operator()
 
@@ -133,7 +133,7 @@ class BuyerRole(Role):
                 return {"min_net_kwh": edges[0], "max_net_kwh": edges[1]}
         return {}
 
-    def weigh(self, message: wire.OfferMessage) -> Offer:
+    def offer_from(self, message: wire.OfferMessage) -> Offer:
         """Return the offer as this buyer's policy sees it."""
         return Offer(
             terms=self.buyer.terms,
@@ -145,7 +145,8 @@ class BuyerRole(Role):
         )
 
     def _order(self, message: wire.OfferMessage) -> wire.Order:
-        decision, self.verdict = self.verdict or decide(self.weigh(message)), None
+        decision = self.manual_decision or decide(self.offer_from(message))
+        self.manual_decision = None
         return wire.Order(
             conversation=message.conversation,
             flex_kwh=series(decision.flex_kwh),

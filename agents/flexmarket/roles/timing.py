@@ -32,7 +32,7 @@ class Timing(Settings):
     window: int = Field(400, ge=1)
     """The most questions sent ahead of their answers. Keep it below the broker's queue limit."""
 
-    def among_strangers(self) -> Self:
+    def for_outside_agents(self) -> Self:
         """A copy with 600 s for outside agents to join and to order, unless those are set."""
         unset = {"join_timeout_s", "buyer_timeout_s"} - self.model_fields_set
         return self.model_copy(update=dict.fromkeys(unset, 600.0))

@@ -90,9 +90,9 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
         record = self._journal.read() if self._journal else None
         self.is_resumed = record is not None
         if AGGREGATOR in hosted:
-            is_alone = len(hosted) < len(config.sites) + len(config.buyers) + 2
-            timing = settings.timing.among_strangers() if is_alone else settings.timing
-            may_follow_a_run = is_alone and is_shared(broker)
+            has_outside_agents = len(hosted) < len(config.sites) + len(config.buyers) + 2
+            timing = settings.timing.for_outside_agents() if has_outside_agents else settings.timing
+            may_follow_a_run = has_outside_agents and is_shared(broker)
             self._aggregator = AggregatorRole(self, config, timing, record, may_follow_a_run)
 
     def __enter__(self) -> Self:
@@ -175,11 +175,11 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
     def result(self) -> ResultTables:
         """Return the observer's tables. Raises FlexmarketError if the market did not finish."""
         observer = self._observer
-        if self._host is None or not observer or not observer.minutes or observer.schedules is None:
+        if not (self._host and observer and observer.run_report) or observer.schedules is None:
             raise FlexmarketError("the market was closed before it had finished")
         return collect(
             self._case,
-            observer.minutes,
+            observer.run_report,
             observer.schedules,
             self._host.log,
             solver=self.solver.name,
@@ -275,7 +275,7 @@ class MarketModel(ProcessModel):
         """The offer that the next step brings to a buyer in this process, if there is one."""
         name, message = self.aggregator.open_offer or (None, None)
         buyers = (role for role in self.buyers if role.address.name == name)
-        return next((role.weigh(message) for role in buyers if message), None)
+        return next((role.offer_from(message) for role in buyers if message), None)
 
     def answer(self, decision: Decision) -> None:
         """Decide on `offer` in the buyer's place. The next step sends the order.
@@ -290,7 +290,7 @@ class MarketModel(ProcessModel):
             raise InputError("no offer is waiting for an answer")
         (buyer,) = (role for role in self.buyers if role.buyer.terms is offer.terms)
         try:
-            buyer.verdict = checked(decision, offer)
+            buyer.manual_decision = checked(decision, offer)
         except ValueError as error:
             raise InputError(str(error)) from None
 

@@ -17,10 +17,10 @@ from flexmarket.protocol.observer_messages import (
     GuardEntry,
     HouseholdEntry,
     MeterEntry,
-    Minutes,
     MoveEntry,
     PointEntry,
     RoundEntry,
+    RunReport,
     TradeEntry,
 )
 from flexmarket.protocol.site_messages import Reading
@@ -132,7 +132,7 @@ class MarketRecord:
             for buyer, own in orders.items()
         }
 
-    def minutes(self, config: AggregatorConfig) -> Minutes:
+    def run_report(self, config: AggregatorConfig) -> RunReport:
         """The report of the run for the observer."""
         ledger, bills = self.ledger, self.ledger.bills()
         trades = [
@@ -145,7 +145,7 @@ class MarketRecord:
             revenue_eur, cost_eur, share_kwh, config.rules.household_share
         )
         unseen = self.lost | config.outside
-        return Minutes(
+        return RunReport(
             conversation=self.conversation,
             horizon=config.horizon.part(0, self.ends_at or config.horizon.periods),
             sessions=self.sessions,

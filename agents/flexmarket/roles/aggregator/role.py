@@ -7,7 +7,7 @@ from flexmarket.protocol.buyer_messages import OfferMessage
 from flexmarket.protocol.common_messages import Close
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.errors import ProtocolError
-from flexmarket.protocol.observer_messages import Minutes
+from flexmarket.protocol.observer_messages import RunReport
 from flexmarket.protocol.site_messages import SiteData
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
 from flexmarket.roles.aggregator.config import AggregatorConfig, Status
@@ -48,8 +48,8 @@ class AggregatorRole(Initiator):
         )
 
     @property
-    def minutes(self) -> Minutes:
-        return self.record.minutes(self._config)
+    def run_report(self) -> RunReport:
+        return self.record.run_report(self._config)
 
     @property
     def open_offer(self) -> tuple[str, OfferMessage] | None:
@@ -96,7 +96,7 @@ class AggregatorRole(Initiator):
 
     def _report(self) -> Script[None]:
         """Send the results to the observer, and wait for its receipt if it has ever answered."""
-        yield from self.tell({OBSERVER: self.minutes})
+        yield from self.tell({OBSERVER: self.run_report})
         poll = self.poll
         yield lambda now: not poll.waiting or not self.outbox.has_heard(OBSERVER)
 

@@ -222,7 +222,7 @@ class SiteChannel:
 
 
 def _is_overtaken(question: Message) -> bool:
-    return isinstance(question, wire.SignalMessage) and question.is_passing
+    return isinstance(question, wire.SignalMessage) and question.is_supersedable
 
 
 def _is_steering(question: Message) -> bool:

@@ -101,7 +101,7 @@ class HemsRole(Role):
         """
         return (
             isinstance(question, wire.SignalMessage)
-            and question.is_passing
+            and question.is_supersedable
             and any(
                 isinstance(later, wire.SignalMessage) and later.round > question.round
                 for _, later in self._queue
