@@ -26,9 +26,10 @@ unexport PYTHONDONTWRITEBYTECODE
 OPTIONAL := dask lint test-browser test-notebooks uftp ui
 # pandapower holds pandas back, so it has an environment of its own, inside the first.
 PANDAPOWER := $(VENV)/pandapower
+PARALLEL := --numprocesses auto --maxprocesses 4
 
 .DEFAULT_GOAL := help
-.PHONY: help run test test-slow test-pandapower notebooks lint clean
+.PHONY: help run test test-slow test-seeds test-pandapower notebooks lint clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' Makefile
@@ -40,16 +41,19 @@ run: $(PRODUCT) ## Run the market
 	$(BIN)/flexmarket run $(ARGS)
 
 test: $(READY) ## Run the tests
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) --dist loadfile $(ARGS)
 
-test-slow: $(READY) ## Run the tests that take minutes
-	$(BIN)/python -m pytest -m slow $(ARGS)
+test-slow: $(READY) ## Run the reference cases, the crash tests and the other long tests
+	$(BIN)/python -m pytest $(PARALLEL) --dist loadgroup -m slow $(ARGS)
+
+test-seeds: $(READY) ## Run the seeded tests with the further seeds that CI leaves out
+	$(BIN)/python -m pytest $(PARALLEL) -m more_seeds $(ARGS)
 
 test-pandapower: $(READY) ## Compare the power flow with pandapower's
 	[ -x "$(PANDAPOWER)/bin/python" ] || "$(REAL_PYTHON)" -m venv "$(PANDAPOWER)"
-	$(PANDAPOWER)/bin/python -m pip install --quiet --disable-pip-version-check pandapower
+	$(PANDAPOWER)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile "pandapower>=3"
 	FLEXMARKET_PANDAPOWER_PYTHON="$(PANDAPOWER)/bin/python" \
-		$(BIN)/python -m pytest -m slow -s tests/grid/test_against_pandapower.py $(ARGS)
+		$(BIN)/python -m pytest -m pandapower -s tests/grid/test_against_pandapower.py $(ARGS)
 
 notebooks: $(READY) ## Execute the notebooks, as a test
 	$(BIN)/python -m pytest -m notebook $(ARGS)

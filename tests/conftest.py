@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,16 @@ import pytest
 from flexmarket.transport.brokers import find_mosquitto, private_mosquitto
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Turn a skipped test into a failure if FLEXMARKET_NO_SKIPS is set, as it is in CI."""
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("FLEXMARKET_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"FLEXMARKET_NO_SKIPS is set. {report.longrepr[2]}"
+    return report
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,7 @@ from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.roles.disclosure import disclosed, site_of
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
+from seeds import seeds
 from sites import home_with
 
 PERIODS = 10
@@ -93,11 +94,7 @@ def random_home(seed, makers):
     return home_with(devices, buy, hours, sell, load, pv, **series), models
 
 
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(n, marks=pytest.mark.slow) for n in range(quick, slow))]
-
-
-@pytest.mark.parametrize("seed", seeds(8, 120))
+@pytest.mark.parametrize("seed", seeds(range(120), quick=8, slow=8))
 @pytest.mark.parametrize("makers", [*([make] for make in MAKERS), MAKERS], ids=[*"cptaA"])
 def test_the_optimum_is_that_of_the_literal_model(makers, seed):
     site, models = random_home(seed, makers)

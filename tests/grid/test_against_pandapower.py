@@ -12,7 +12,7 @@ from networks import load_on
 
 PYTHON = os.environ.get("FLEXMARKET_PANDAPOWER_PYTHON", "")
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.pandapower,
     pytest.mark.skipif(not PYTHON, reason="needs pandapower: run `make test-pandapower`"),
 ]
 

@@ -10,6 +10,7 @@ from flexmarket.market.settlement import bill, realised_kwh
 from flexmarket.market.trade import PointTrade, Trade
 from markets import buyer, run, scenario, window
 from outcomes import assert_money_adds_up, assert_sound
+from seeds import seeds
 from split_market import SplitMarket
 
 DSO = buyer("dso")
@@ -62,7 +63,7 @@ def test_the_market_cures_the_grid_and_no_more(settings):
             assert sum(point[name] for point in trade["points"]) == pytest.approx(trade[name])
 
 
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=pytest.mark.slow) for n in range(12)])
+@pytest.mark.parametrize("seed", seeds(range(12), quick=0))
 def test_on_a_random_feeder_no_period_gets_worse_and_a_full_order_cures_all(seed):
     rng = np.random.default_rng(seed)
     homes = int(rng.integers(4, 14))

@@ -9,11 +9,7 @@ import pytest
 import flexmarket
 from markets import QUICK, random_settings
 from outcomes import assert_orders_met, assert_sound, flexibility_kwh
-
-
-def seeds(quick, first=0):
-    slow = range(first + quick, first + 40)
-    return [*range(first, first + quick), *(pytest.param(s, marks=pytest.mark.slow) for s in slow)]
+from seeds import seeds
 
 
 def market(seed, **changes):
@@ -40,7 +36,7 @@ def offered_kwh(settings):
     return run(settings).summary["trades"][0]["offered_kwh"]
 
 
-@pytest.mark.parametrize("seed", seeds(2, first=2))
+@pytest.mark.parametrize("seed", seeds(range(2, 42), quick=2))
 def test_asking_for_more_never_gets_less(seed):
     """A guard moves with the request, and so could forbid what it allowed before."""
     settings = market(seed)
@@ -49,7 +45,7 @@ def test_asking_for_more_never_gets_less(seed):
     assert (np.diff(offers_kwh) >= -2e-3 * max(offers_kwh)).all(), offers_kwh
 
 
-@pytest.mark.parametrize("seed", seeds(2, first=102))
+@pytest.mark.parametrize("seed", seeds(range(102, 142), quick=2))
 def test_scaling_all_money_changes_no_offer(seed):
     settings = asking(market(seed), 1 + 4 * (seed % 2))
     (plain,) = run(settings).summary["trades"]
@@ -65,7 +61,7 @@ def test_scaling_all_money_changes_no_offer(seed):
             assert scaled["cost_eur"] / factor == pytest.approx(plain["cost_eur"], 0.03, 1e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(4, first=200))
+@pytest.mark.parametrize("seed", seeds(range(200, 240), quick=4))
 def test_under_perfect_forecasts_an_order_costs_what_was_stated(seed):
     every = [None, 5, 12][seed % 3]
     settings = market(seed, horizon__days=2 + seed % 2, rolling__every_periods=every)
@@ -79,7 +75,7 @@ def test_under_perfect_forecasts_an_order_costs_what_was_stated(seed):
     assert summary["flexibility_cost_eur"] == pytest.approx(stated_eur, rel=share, abs=5e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(3, first=300))
+@pytest.mark.parametrize("seed", seeds(range(300, 340), quick=3))
 def test_a_run_without_an_order_is_the_baseline(seed):
     settings = market(
         seed, horizon__days=1 + seed % 2, rolling__every_periods=[None, 7][seed % 3 > 0]
@@ -93,7 +89,7 @@ def test_a_run_without_an_order_is_the_baseline(seed):
     assert not result.households["payment_eur"].any()
 
 
-@pytest.mark.parametrize("seed", seeds(4, first=400))
+@pytest.mark.parametrize("seed", seeds(range(400, 440), quick=4))
 def test_the_story_the_summary_and_the_tables_agree(seed):
     settings = market(seed, rolling__load_error=0.2 * (seed % 2))
     settings["buyers"][0]["accept_share"] = [1, 0.6][seed % 3 == 0]

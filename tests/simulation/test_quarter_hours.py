@@ -6,9 +6,10 @@ import flexmarket
 from flexmarket.roles.hems import role as hems
 from markets import QUICK, buyer, random_settings, run, window
 from outcomes import assert_guard_holds, assert_orders_met, assert_sound
+from seeds import seeds
 
 EVENING = buyer("dso", window(0.8, "19:00", "21:00"), rebound_guard=True)
-SEEDS = [12, 14, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 40))]
+SEEDS = seeds([12, 14, *range(20, 40)], quick=2)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

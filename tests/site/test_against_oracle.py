@@ -12,6 +12,7 @@ from flexmarket.errors import InputError
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
+from seeds import seeds
 from sites import replayed_flows, site_of, with_storage
 
 CURVES = [
@@ -22,7 +23,7 @@ CURVES = [
     ((0.1, 0.7), (0.5, 0.85), (1.0, 0.97)),
     ((0.1, 0.9), (0.3, 0.8), (0.6, 0.96), (1.0, 0.9)),
 ]
-SEEDS = [*range(24), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 200))]
+SEEDS = seeds(range(200), quick=24, slow=8)
 
 
 def random_battery(rng):
