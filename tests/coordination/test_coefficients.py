@@ -62,7 +62,10 @@ def test_a_scarce_offer_is_all_that_the_weighted_sites_have():
     assert outcome.shortfall_kwh == pytest.approx([2], abs=1e-3)
 
 
-def test_two_limits_of_one_period_meet_their_closed_form_optimum():
+# The search stops on the gap in cost, and a surplus at weighted limits is not handed back. The
+# default gap of 0.8 % is EUR 0.0008 here, which pays for about 0.025 kWh; 0.0045 kWh is left.
+@pytest.mark.parametrize(("settings", "most_surplus_kwh"), [({"gap": 1e-4}, 1e-3), ({}, 0.02)])
+def test_two_limits_of_one_period_meet_their_closed_form_optimum(settings, most_surplus_kwh):
     sites, _ = quadratic_sites()
     rows, wanted_kwh = np.array([WEIGHTS, (0.3, 1, 1, -1, -0.5)]), np.array([4.0, 2.0])
     first, second = (
@@ -71,10 +74,10 @@ def test_two_limits_of_one_period_meet_their_closed_form_optimum():
     problem = CoordinationProblem((first, replace(second, relief=(1,))), tuple(wanted_kwh), None)
     prices = np.linalg.solve(rows / [site.curve for site in sites.values()] @ rows.T, wanted_kwh)
     optimum = prices @ wanted_kwh / 2
-    outcome, _, _ = drive(sites, problem)
+    outcome, _, _ = drive(sites, problem, **settings)
     assert prices.min() > 0
     surplus_kwh = [moved_kwh(sites, row, outcome) for row in rows] - wanted_kwh
-    assert -1e-6 <= surplus_kwh.min() <= surplus_kwh.max() <= 0.01 * wanted_kwh.min()
+    assert -1e-6 <= surplus_kwh.min() <= surplus_kwh.max() <= most_surplus_kwh
     assert outcome.bound_eur - 1e-9 <= optimum <= outcome.cost_eur + 1e-6 <= 1.01 * optimum
 
 
