@@ -61,18 +61,35 @@ def test_scaling_all_money_changes_no_offer(seed):
             assert scaled["cost_eur"] / factor == pytest.approx(plain["cost_eur"], 0.03, 1e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(range(200, 240), quick=4))
-def test_under_perfect_forecasts_an_order_costs_what_was_stated(seed):
+def stated_and_true_cost_eur(seed, **changes):
     every = [None, 5, 12][seed % 3]
-    settings = market(seed, horizon__days=2 + seed % 2, rolling__every_periods=every)
+    settings = market(seed, horizon__days=2 + seed % 2, rolling__every_periods=every, **changes)
     request = settings["buyers"][0]["requests"][0]
     request["day"] = 1 + seed % 2
     if seed % 4 < 2:
         request |= {"start": "23:00", "end": "01:00"}
     summary = run(settings).summary
-    stated_eur = sum(trade["cost_eur"] for trade in summary["trades"])
-    share = 0.03 if settings["horizon.days"] == 2 else 0.05  # a third day is beyond the first plan
-    assert summary["flexibility_cost_eur"] == pytest.approx(stated_eur, rel=share, abs=5e-3)
+    return sum(trade["cost_eur"] for trade in summary["trades"]), summary["flexibility_cost_eur"]
+
+
+@pytest.mark.parametrize("seed", seeds([n for n in range(200, 240) if n != 211], quick=4))
+def test_under_perfect_forecasts_an_order_costs_what_was_stated(seed):
+    stated_eur, true_eur = stated_and_true_cost_eur(seed)
+    assert true_eur == pytest.approx(stated_eur, rel=0.03, abs=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lookahead_hours", "share"), [(None, 0.05), (72, 0.003)])
+def test_a_day_beyond_the_plan_shifts_the_cost_unless_the_lookahead_covers_it(
+    lookahead_hours, share
+):
+    """Seed 211 prices an order for day 2 on a plan of two days, in a run of three.
+
+    The third day changes the homes' own optimum, so the true cost is 4.3 % above the stated one.
+    With all three days in the plan, they differ by 0.1 %.
+    """
+    stated_eur, true_eur = stated_and_true_cost_eur(211, rolling__lookahead_hours=lookahead_hours)
+    assert true_eur == pytest.approx(stated_eur, rel=share)
 
 
 @pytest.mark.parametrize("seed", seeds(range(300, 340), quick=3))
