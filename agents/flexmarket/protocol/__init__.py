@@ -1,1 +1,1 @@
-"""Message types, topics and the state table of a conversation."""
+"""The wire protocol: message types, MQTT topics, and the order in which messages may be sent."""

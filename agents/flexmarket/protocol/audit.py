@@ -1,8 +1,9 @@
 """Check a site's bounds against its plans, and its readings against the dispatched plans.
 
-A reading's cost is cumulative, and against the home's own run without the market. The plans fix
-it only if they were carried out to their end as forecast. Otherwise it also depends on the tariff,
-which the aggregator does not learn, so that only a gross claim can be told from a true one.
+A reading states the site's cumulative extra cost, relative to its own run without the market. The
+dispatched plans determine that cost only if they were executed to their end as forecast. Otherwise
+the cost also depends on the tariff, which the aggregator does not know, so only grossly false
+claims can be detected.
 """
 
 from dataclasses import dataclass
@@ -22,15 +23,15 @@ from flexmarket.protocol.site_messages import (
     SignalMessage,
 )
 
-#: An amount of money may be off by this much, and by this share of its size.
+#: The absolute and the relative tolerance for rounding error in amounts of money.
 _ROUNDING_EUR, _ROUNDING_SHARE = 2e-5, 1e-3
-#: Added to what a plan moves, so that a tiny move gives no huge cost per kWh.
+#: Added to a plan's change of net load before dividing by it, to keep the cost per kWh finite.
 _SMALL_KWH = 0.1
 
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """A statement of a site that its other statements contradict."""
+    """A bound, delivery or cost that a site reported and that its other messages contradict."""
 
     subject: Literal["bound", "delivery", "cost"]
     reason: str
@@ -38,33 +39,38 @@ class Discrepancy:
 
 @dataclass(frozen=True, eq=False)
 class Commitment:
-    """What a site has undertaken in one conversation."""
+    """A site's baseline and dispatched plans in one session, for checking its meter reading."""
 
     #: The horizon's end, as a POSIX time, and the length of its periods.
     ends_at: float
     period_minutes: int
-    #: The net load of round 0, and how far that plan may be from the optimum; None if unknown.
+    #: The baseline's net load (the plan of round 0), and its optimality gap; None if unknown.
     own_kwh: Array
     own_gap_eur: float | None
-    #: The plans that may be in force: the one acknowledged, then those dispatched since.
+    #: The plans that the site may be following: the last acknowledged, and any dispatched since.
     net_kwh: list[Array]
     cost_eur: list[float]
-    #: Whether one of them is another than that of round 0.
+    #: Whether any of those plans differs from the baseline.
     is_steered: bool
-    #: The highest cost per kWh moved among its plans, and the highest λ that it was sent.
+    #: The highest cost per kWh moved among the site's plans, and the highest |λ| sent to it.
     dearest_eur_kwh: float
     lambda_eur_kwh: float
 
 
 def rounding_eur(size_eur: float, price_eur_kwh: float) -> float:
-    """How far rounding and a solver's tolerances may put an amount off, at this price level."""
+    """Return the tolerance, in EUR, for rounding and solver error in an amount of money.
+
+    Args:
+        size_eur: The amount, which sets the relative part of the tolerance.
+        price_eur_kwh: The price at which a rounding error in energy is valued.
+    """
     return _ROUNDING_EUR + _ROUNDING_SHARE * abs(size_eur) + ROUNDING_KWH * price_eur_kwh
 
 
 class PlanAudit:
-    """Checks a site's bounds against its plans in the conversation that `call` opens.
+    """Checks a site's lower bounds against its plans in the conversation that `call` opens.
 
-    It must be given only messages that were in turn.
+    Pass only messages that the conversation's state table has accepted.
     """
 
     def __init__(self, call: Call) -> None:
@@ -75,11 +81,11 @@ class PlanAudit:
         self._dispatched: dict[int, str] = {}
         self._accepted = self._refused = 0
         self._dearest_eur_kwh = self._lambda_eur_kwh = 0.0
-        #: Once one bound is refuted, none of the site's others can be relied on.
+        #: Whether a plan has contradicted a bound. All the site's bounds are then unreliable.
         self.is_refuted = False
 
     def record(self, message: Message) -> list[Discrepancy]:
-        """Take in a message of either party. Only the first refutation is returned."""
+        """Record a message to or from the site, and return the first false bound it reveals."""
         if message.conversation != self.conversation:
             return []
         match message:
@@ -96,7 +102,7 @@ class PlanAudit:
         return []
 
     def commitment(self) -> Commitment | None:
-        """Return the plans that may be in force; None before the plan of round 0."""
+        """Return the plans that the site may be following; None before its baseline arrives."""
         if 0 not in self._plans:
             return None
         own, own_kwh, _ = self._plans[0]
@@ -143,6 +149,12 @@ class PlanAudit:
         return found
 
     def _refutation(self, probes: list[int], rounds: list[int]) -> list[Discrepancy]:
+        """Return the first bound that exceeds a plan's `cost + λ·(net − baseline)`, if any.
+
+        Args:
+            probes: The rounds whose bounds and prices λ are checked.
+            rounds: The rounds whose plans the bounds are compared with.
+        """
         if self.is_refuted or not probes:
             return []
         prices = np.array([self._lambdas[number] for number in probes])
@@ -162,21 +174,21 @@ class PlanAudit:
         return []
 
 
-#: A tariff is taken to be at most this many times the highest price or cost per kWh in sight.
+#: The assumed ceiling on a site's tariff, as a multiple of its highest λ or cost per kWh.
 _TARIFF_FACTOR = 100
-#: Over so long, forecast error does not turn a dispatched plan into that of round 0 by chance.
+#: A reading this long that equals the baseline shows an ignored dispatch, not forecast error.
 _SHORTEST_DAY_MINUTES = 23 * 60
 
 
 @dataclass(frozen=True, eq=False)
 class AuditedReading:
-    """What is accepted of a reading."""
+    """The result of checking one meter reading against the site's dispatched plans."""
 
-    #: The plan that was in force, over its whole horizon.
+    #: The net load of the plan that the site was to follow, over the whole horizon.
     planned_kwh: Array
-    #: The cost so far: as claimed or, if the plans do not back that, theirs.
+    #: The cumulative cost that the site claimed or, if that is implausible, the cost of its plans.
     cost_eur: float
-    #: False if the site left its plan, and forecast error is no excuse.
+    #: False if the site deviated from its plan in a way that forecast error cannot explain.
     is_kept: bool
     discrepancies: list[Discrepancy]
 
@@ -185,22 +197,22 @@ class AuditedReading:
 class ReadingAudit:
     """Checks a site's readings against running totals of its dispatched plans."""
 
-    #: The cost of the plans that were in force, and how far their baselines were from optimal.
+    #: The summed cost of the dispatched plans, and the summed optimality gaps of their baselines.
     planned_eur: float = 0.0
     gaps_eur: float = 0.0
-    #: How many conversations there have been since the site was first steered, that one included.
+    #: The number of sessions from the first in which the site was dispatched off its baseline.
     steered: int = 0
-    #: The end of that first horizon, and whether the plans still fix the cost at that time.
+    #: The end of that session's horizon, and whether the plans still determine the cost up to it.
     ends_at: float = 0.0
     is_determined: bool = True
-    #: Since then: what the plans moved plus the forecast error, and all energy through the meter.
+    #: Totals over those sessions: planned changes plus forecast error, and gross metered energy.
     exposed_kwh: float = 0.0
     turnover_kwh: float = 0.0
     dearest_eur_kwh: float = 0.0
     lambda_eur_kwh: float = 0.0
 
     def skip(self, commitment: Commitment | None) -> None:
-        """Count a conversation that ended without a reading, or even without a plan."""
+        """Add a session without a meter reading to the totals; None if it had no plan either."""
         if commitment is not None:
             self._add(commitment, max(commitment.cost_eur))
         if self.steered:
@@ -211,7 +223,14 @@ class ReadingAudit:
     def read(
         self, commitment: Commitment, reading: Reading, perfect_forecasts: bool
     ) -> AuditedReading:
-        """Judge the first reading of a conversation."""
+        """Check a session's meter reading against its dispatched plans, and update the totals.
+
+        Args:
+            commitment: The site's baseline and dispatched plans in the session.
+            reading: The metered net load and the claimed cumulative cost.
+            perfect_forecasts: Whether the run has no forecast error, so the meter must match a
+                plan.
+        """
         net_kwh = np.array(reading.net_kwh)
         passed = slice(len(net_kwh))
         errors_kwh = [np.abs(net_kwh - kwh[passed]) for kwh in commitment.net_kwh]
@@ -262,9 +281,14 @@ class ReadingAudit:
         self.gaps_eur += commitment.own_gap_eur or 0.0
 
     def _backs(self, cost_eur: float, is_complete: bool) -> bool:
-        """Whether the plans support the claimed cost.
+        """Return whether a claimed cumulative cost is consistent with the dispatched plans.
 
-        A later session may find a way to save, so only a single plan also fixes a least cost.
+        A later session may find savings, so after several sessions only too high a claim fails the
+        exact check.
+
+        Args:
+            cost_eur: The cost that the site claims.
+            is_complete: Whether the reading covers the session's whole horizon.
         """
         above_eur = cost_eur - self.planned_eur
         allowed_eur = max(self.steered, 1) * rounding_eur(self.planned_eur, self.dearest_eur_kwh)
@@ -278,7 +302,13 @@ class ReadingAudit:
 
 
 def _departure(promised_kwh: Array, realised_kwh: Array, net_kwh: Array) -> tuple[float, str]:
-    """The share of the promised change that was delivered, and the departure in words."""
+    """Return the delivered share of a promised change, and a sentence on the deviation.
+
+    Args:
+        promised_kwh: The baseline minus the dispatched plan, by period.
+        realised_kwh: The baseline minus the meter reading, by period.
+        net_kwh: The meter reading, by period.
+    """
     promised = float(np.abs(promised_kwh).sum())
     delivered = float(np.clip(np.sign(promised_kwh) * realised_kwh, 0, np.abs(promised_kwh)).sum())
     error_kwh = promised_kwh - realised_kwh

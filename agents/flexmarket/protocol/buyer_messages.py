@@ -1,4 +1,4 @@
-"""What the aggregator and a DSO or BRP say to each other.
+"""The messages between the aggregator and a buyer (a DSO or BRP).
 
 Flexibility is a series in kWh: up-regulation (less load) is positive, down-regulation negative.
 """
@@ -30,11 +30,11 @@ class CongestionPoint(JsonObject):
     name: str = Field(min_length=1, max_length=1000)
     """The element's name. With `kind` and `side`, it identifies the point throughout a run."""
     kind: PointKind
-    """What is limited."""
+    """The kind of grid limit: a line's or transformer's loading, or a bus voltage."""
     side: Literal["max", "min"]
     """Whether the limit is a ceiling on load, or a floor, which limits feed-in."""
     weights: dict[str, Annotated[float, Field(ge=-1, le=1)]]
-    """How much each customer's net load counts; 0 for one that is left out."""
+    """The weight of each customer's net load in the sum; 0 for a customer that is not listed."""
     limit_kwh: Series
     """The limit in each period."""
 
@@ -49,18 +49,18 @@ class Baseline(Message):
     answers = ("request", "no_request")
     type: Literal["baseline"] = "baseline"
     horizon: Horizon
-    """The periods on offer."""
+    """The periods in which flexibility can be requested."""
     net_kwh: Series
-    """The customers' total in each period."""
+    """The customers' total baseline net load in each period."""
     requested_kwh: Series
     """What the buyer has requested for these periods in earlier conversations."""
     ordered_kwh: Series
-    """What it has ordered of that. These orders stand."""
+    """The flexibility ordered for these periods in earlier conversations, which stays binding."""
     spent_eur: Amount
-    """The price of all its orders so far."""
+    """The total price of the buyer's orders so far."""
     tradable_periods: Count | None = None
-    """A need that begins after so many periods is better requested in a later conversation, which
-    sees further beyond it; null if there is none."""
+    """The number of periods in which a requested need should start. Later needs are better left to
+    a later conversation, whose horizon reaches further; null if no conversation follows."""
     by_site: dict[str, Series] | None = None
     """Each customer's own baseline; only for a DSO that operates a grid."""
 
@@ -69,15 +69,15 @@ class BaselineReply(Message):
     """The fields that `request` and `no_request` share: the traffic light and load limits."""
 
     light: Light = "green"
-    """The traffic light. Only a DSO may show another than green."""
+    """The traffic light. Only a DSO may show amber or red."""
     min_net_kwh: tuple[Number | None, ...] | None = None
-    """No plan for this buyer or, if it is a DSO, for another takes its customers' net load further
-    below this."""
+    """A lower limit on the customers' total net load. Plans for this buyer may not cause or worsen
+    a violation. A DSO's limit also binds plans for other buyers."""
     max_net_kwh: tuple[Number | None, ...] | None = None
-    """Nor further above this."""
+    """An upper limit on the customers' total net load, applied like `min_net_kwh`."""
     points: tuple[CongestionPoint, ...] = ()
-    """The limits of its grid, if it had `by_site`. No plan passes one further than the baseline
-    does. In the periods of a request, the request is to meet them."""
+    """The DSO's grid limits, if the baseline had `by_site`. No plan may violate a limit by more
+    than the baseline does. In the requested periods, the request is to meet these limits."""
 
 
 class RequestMessage(BaselineReply):
@@ -106,19 +106,19 @@ class Prognosis(Message):
     answers = ("assessment",)
     type: Literal["prognosis"] = "prognosis"
     round: int = Field(ge=1)
-    """Counts the prognoses of a conversation."""
+    """The number of the prognosis within the conversation, from 1."""
     by_site: dict[str, Series] = Field(min_length=1)
     """Each customer's planned net load."""
 
 
 class Assessment(Message):
-    """Passes a prognosis, or asks again with corrected limits."""
+    """Answers a prognosis: approves the plans, or returns corrected grid limits."""
 
     type: Literal["assessment"] = "assessment"
     round: int = Field(ge=1)
-    """That of the prognosis."""
+    """The round of the prognosis that is answered."""
     points: tuple[CongestionPoint, ...] = ()
-    """Each replaces an earlier point, or is one more. With none, the plans pass."""
+    """New congestion points, or replacements for earlier ones. An empty list approves the plans."""
 
 
 class Refusal(Message):
@@ -127,11 +127,11 @@ class Refusal(Message):
     answers = ("receipt",)
     type: Literal["refusal"] = "refusal"
     reason: Text
-    """Why not."""
+    """Why the aggregator makes no offer."""
 
 
 class OfferMessage(Message):
-    """What the sites' plans can deliver of a request, and its price."""
+    """Offers the part of a request that the sites' plans can deliver, at a price."""
 
     answers = ("order",)
     type: Literal["offer"] = "offer"
@@ -166,11 +166,11 @@ class SettledOrder(JsonObject):
     """One order after metering. Amounts of energy are positive totals."""
 
     conversation: int
-    """The conversation in which it was placed."""
+    """The conversation in which the order was placed."""
     ordered_kwh: Amount
     """What the buyer ordered."""
     delivered_kwh: Amount
-    """What the meters showed of it."""
+    """The part of the order that the meters show as delivered."""
     deficiency_kwh: Amount
     """The order minus the metered change, over the periods that fell short."""
     payment_eur: Amount
@@ -180,11 +180,11 @@ class SettledOrder(JsonObject):
 
 
 class Settlement(Message):
-    """Opens the last conversation of a run: what a buyer's orders come to."""
+    """Opens the last conversation of a run: the payments and penalties for a buyer's orders."""
 
     answers = ("receipt",)
     type: Literal["settlement"] = "settlement"
     orders: tuple[SettledOrder, ...]
-    """In the order in which they were placed."""
+    """The buyer's settled orders, oldest first."""
     total_eur: Number
     """Payments minus penalties: what the buyer owes."""

@@ -1,4 +1,4 @@
-"""Messages to bytes and back."""
+"""Encode messages as JSON payloads, and decode and validate received payloads."""
 
 from pydantic import ValidationError
 
@@ -8,11 +8,11 @@ from flexmarket.protocol.errors import Fault, ProtocolError
 
 MAX_MESSAGE_BYTES = 8 * 2**20
 
-#: These messages may hold a line for every site.
+#: Message types that may hold data for every site, and so have a higher size limit.
 _BY_SITE = ("minutes", "baseline", "prognosis")
 _MAX_BY_SITE_BYTES = 128 * 2**20
 
-#: Fields that are left out while they say nothing.
+#: Fields that are omitted from the payload when zero or empty.
 _OPTIONAL = ("run_id", "points", "by_site")
 
 MESSAGE_TYPES: dict[str, type[Message]] = {
@@ -35,7 +35,7 @@ def most_bytes(kind: str) -> int:
 
 
 def decode(kind: str, payload: bytes) -> Message:
-    """Read the payload that came on a topic ending in `kind`."""
+    """Parse a payload as the message type `kind`. Raises ProtocolError if it is invalid."""
     if len(payload) > (limit := most_bytes(kind)):
         raise ProtocolError("oversized", f"{len(payload)} bytes; the limit is {limit}")
     if kind not in MESSAGE_TYPES:

@@ -7,36 +7,36 @@ from flexmarket.protocol.errors import Fault
 
 
 class Receipt(Message):
-    """Says that a message which needs no other answer has arrived."""
+    """Acknowledges a message that needs no other answer."""
 
     type: Literal["receipt"] = "receipt"
 
 
 class Close(Message):
-    """The run is over; the agent may stop."""
+    """Tells an agent that the run is over and that it may stop."""
 
     answers = ("goodbye",)
     type: Literal["close"] = "close"
 
 
 class Goodbye(Message):
-    """Answers the close."""
+    """Acknowledges a `close` message."""
 
     type: Literal["goodbye"] = "goodbye"
 
 
 class Rejection(Message):
-    """Says why a message was not taken. It is never answered."""
+    """Tells the sender why its message was rejected. A rejection is never answered."""
 
     type: Literal["rejection"] = "rejection"
     rejected: Text
-    """The type of the message, as its topic gave it."""
+    """The type of the rejected message, taken from its topic."""
     rejected_turn: int | None = None
-    """Its round or revision, or 0 if it has neither; null if it could not be read."""
+    """The rejected message's round or revision; 0 if it has neither, null if it was unreadable."""
     fault: Fault
-    """The kind of mistake."""
+    """The kind of protocol violation."""
     reason: Text
-    """The mistake, for a person."""
+    """A human-readable description of the violation."""
 
     def concerns(self, message: Message) -> bool:
         return message.key == (self.conversation, self.rejected, self.rejected_turn)

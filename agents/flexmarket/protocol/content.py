@@ -1,4 +1,4 @@
-"""The rules that tie a message's content to the earlier messages of its conversation."""
+"""Checks that a message's values agree with the earlier messages of its conversation."""
 
 from collections.abc import Hashable, Sequence
 
@@ -17,16 +17,16 @@ from flexmarket.protocol.envelope import Message, Series
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.site_messages import Ack, Dispatch, PlanMessage, Reading, SignalMessage
 
-#: An amount may pass its limit by this much, so that a person can type it rounded.
+#: The tolerance by which an amount may exceed its limit, so that a user can type it rounded.
 ROUNDING_KWH = 1e-3
-#: Beyond any one site, and low enough for the sum over all to stay in range.
+#: The largest kWh or EUR value that a site may report, so that sums over sites stay in range.
 _SITE_MOST = 1e6
-#: Each of these lies between zero and the message that it follows.
+#: For each message type, the earlier message whose flexibility it may not exceed.
 _FOLLOWS = {"offer": "request", "order": "offer", "confirmation": "offer"}
 
 
 class Content:
-    """What has been said in one conversation, as far as later messages must agree with it."""
+    """The rounds, plans and amounts of one conversation, which later messages must match."""
 
     def __init__(self) -> None:
         self._rounds = {0}
@@ -38,7 +38,7 @@ class Content:
         self.plans: dict[str, int] = {}
 
     def check(self, message: Message) -> None:
-        """Raise ProtocolError if `message` contradicts what went before."""
+        """Raise ProtocolError if `message` contradicts an earlier message of the conversation."""
         if (
             isinstance(message, PlanMessage | Reading)
             and max(map(abs, (message.cost_eur, *message.net_kwh))) > _SITE_MOST

@@ -1,4 +1,4 @@
-"""The state table of a conversation, and a tracker that holds both ends to it."""
+"""The table of allowed message sequences, and the state machine that enforces it."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,7 +11,10 @@ from flexmarket.protocol.topics import Party
 
 
 class Transition(NamedTuple):
-    """In any of `states`, `sender` may send `type`, which leads to `to`, or else stays."""
+    """One row of the state table: `sender` may send a message of `type` in any of `states`.
+
+    The conversation then moves to the state `to`, or keeps its state if `to` is empty.
+    """
 
     states: tuple[str, ...]
     sender: Party
@@ -22,7 +25,7 @@ class Transition(NamedTuple):
 START = "idle"
 _ANSWERED = ("requested", "offered", "ordered", "told", "done")
 
-#: Keyed by the party that opens the conversation and the party that answers.
+#: The state tables, keyed by the party that opens the conversation and the party that answers.
 TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
     ("aggregator", "hems"): (
         Transition((START,), "aggregator", "call", "called"),
@@ -64,18 +67,18 @@ TABLES: Mapping[tuple[Party, Party], tuple[Transition, ...]] = {
     ),
 }
 
-#: Allowed in every state, which they leave as it is.
+#: Message types that are allowed in every state, and do not change the state.
 ANY_TIME = frozenset({"busy", "close", "goodbye", "rejection"})
 
-#: Series that hold one value for each period of the horizon.
+#: Message fields that hold one value for each period of the horizon.
 _PER_PERIOD = ("net_kwh", "flex_kwh", "requested_kwh", "ordered_kwh", "min_net_kwh", "max_net_kwh")
 
 
 class Conversation:
-    """The latest conversation between two parties, as one of them sees it.
+    """Tracks the state of the latest conversation between two parties, and checks messages.
 
-    The network may repeat and delay messages, so a type that was in turn once is allowed for
-    the rest of the conversation.
+    The network may duplicate and delay messages, so a message type that was allowed once stays
+    allowed for the rest of the conversation.
     """
 
     def __init__(self, one: Party, other: Party) -> None:
@@ -92,7 +95,10 @@ class Conversation:
         self._seen: set[tuple[Party, str]] = set()
 
     def in_full(self, message: Message) -> Message:
-        """Add the `run_id` to the conversation number of a reply that counts from 1."""
+        """Return the message with its absolute conversation number.
+
+        A reply may number a run's conversations from 1; the run's `run_id` is then added.
+        """
         number = self._run_id + message.conversation
         if message.run_id or not self._run_id or number > self.number:
             return message

@@ -1,7 +1,7 @@
-"""The protocol for other programs and for people, made from the message types.
+"""Generate the JSON Schemas, the AsyncAPI description and the docs' tables of the protocol.
 
-`python -m flexmarket.protocol.description` rewrites broker/asyncapi.json, broker/schemas/ and the
-tables of docs/protocol.md and docs/messages.md, from the root of a checkout.
+Run `python -m flexmarket.protocol.description` in the root of a checkout to rewrite
+broker/asyncapi.json, broker/schemas/ and the tables of docs/protocol.md and docs/messages.md.
 """
 
 import json
@@ -21,7 +21,7 @@ _NAMED = ("hems", "buyer")
 
 
 def files(root: Path) -> dict[Path, str]:
-    """The present text of every file that is made here."""
+    """Return the up-to-date text of every generated file in the checkout `root`, by path."""
     schemas = {name: schema_of(kind) for name, kind in MESSAGE_TYPES.items()}
     made = {root / "broker" / "schemas" / f"{name}.json": _json(s) for name, s in schemas.items()}
     made[root / "broker" / "asyncapi.json"] = _json(_asyncapi(schemas))
@@ -35,7 +35,7 @@ def files(root: Path) -> dict[Path, str]:
 
 
 def schema_of(kind: type[Message]) -> Schema:
-    """A JSON Schema that stands alone."""
+    """Return the JSON Schema of a message type, with all references inlined."""
     schema = kind.model_json_schema()
     definitions = schema.pop("$defs", {})
 
@@ -51,7 +51,7 @@ def schema_of(kind: type[Message]) -> Schema:
 
 
 def routes() -> list[tuple[Party, Party, str]]:
-    """Each sender, recipient and type."""
+    """Return every allowed combination of sender, recipient and message type."""
     found: list[tuple[Party, Party, str]] = []
     for (one, other), table in TABLES.items():
         found += [(t.sender, other if t.sender == one else one, t.type) for t in table]

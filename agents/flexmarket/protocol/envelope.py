@@ -1,4 +1,4 @@
-"""What all messages have in common, and the values that several of them carry."""
+"""The base class of all messages, and the value types that several messages share."""
 
 from collections.abc import Hashable
 from datetime import UTC, datetime, timedelta
@@ -10,7 +10,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 from flexmarket.base import DESCRIBES_FIELDS, Array
 
 VERSION = 1
-#: Far above any real energy or price, and low enough for a solver to take.
+#: The largest magnitude in a message: above any real energy or price, yet safe for a solver.
 LARGEST = 1e9
 
 Number: TypeAlias = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
@@ -21,7 +21,7 @@ Text: TypeAlias = Annotated[str, Field(max_length=1000)]
 
 
 def series(values: Array) -> Series:
-    """An array as it travels: within range, to nine decimals, and with no negative zero."""
+    """Convert an array for a message: clip to ±LARGEST, round to nine decimals, drop -0.0."""
     return tuple((np.round(np.clip(values, -LARGEST, LARGEST), 9) + 0.0).tolist())
 
 
@@ -47,7 +47,7 @@ class Horizon(JsonObject):
     """How many periods there are."""
 
     def time_of(self, period: int) -> datetime:
-        """When a period starts. Counted in UTC, which has no clock changes."""
+        """Return the start time of a period. Adding in UTC keeps clock changes out of it."""
         elapsed = timedelta(minutes=self.period_minutes * period)
         return (self.start.astimezone(UTC) + elapsed).astimezone(self.start.tzinfo)
 
@@ -57,7 +57,7 @@ class Horizon(JsonObject):
         )
 
     def locate(self, part: "Horizon") -> slice | None:
-        """Where `part` lies within this horizon, or None if it does not."""
+        """Return the slice of this horizon's periods that `part` covers, or None if no fit."""
         elapsed_s = part.start.timestamp() - self.start.timestamp()
         first, rest = divmod(elapsed_s, 60 * self.period_minutes)
         aligned = part.period_minutes == self.period_minutes and not rest
@@ -69,7 +69,7 @@ class Horizon(JsonObject):
 class Message(JsonObject):
     """A typed, versioned message. Its sender and recipient are in the topic."""
 
-    #: The types that answer this message. It is sent again until one of them arrives.
+    #: The message types that answer this one. The sender resends until such an answer arrives.
     answers: ClassVar[tuple[str, ...]] = ()
 
     version: Literal[1] = 1
@@ -79,18 +79,18 @@ class Message(JsonObject):
     conversation: int = Field(ge=1)
     """Chosen by the aggregator, higher for each new horizon. A reply repeats it."""
     run_id: Count = 0
-    """In a question: higher for a later run of the same name, whose conversations count on from
-    it. An agent that sees a higher one starts afresh. A reply need not repeat it."""
+    """Tells runs of the same name apart: a later run has a higher id, and numbers its conversations
+    on from that id. An agent resets its state on a higher id. A reply may omit the field."""
 
     @property
     def turn(self) -> int:
-        """The message's round or revision, or else 0. An answer has that of its question."""
+        """The message's round or revision, or else 0. An answer repeats its question's value."""
         fields = self.__dict__
         return fields.get("round") or fields.get("revision") or 0
 
     @property
     def key(self) -> Hashable:
-        """Equal for a message and its repeats."""
+        """The conversation, type and turn, which identify a message and its duplicates."""
         return (self.conversation, self.type, self.turn)
 
     def is_answered_by(self, reply: "Message") -> bool:

@@ -1,4 +1,4 @@
-"""A peer's mistakes. They are answered and counted, and never end a run."""
+"""Protocol violations by other agents. Each is rejected and counted, and never ends a run."""
 
 from typing import Literal, TypeAlias
 

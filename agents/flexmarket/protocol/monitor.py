@@ -1,4 +1,4 @@
-"""Check the messages of a run as a third party that hears both ends of every conversation."""
+"""Check a run's messages from outside, as a listener to both sides of every conversation."""
 
 from flexmarket.protocol import codec
 from flexmarket.protocol.audit import Discrepancy, PlanAudit, ReadingAudit
@@ -10,7 +10,11 @@ from flexmarket.protocol.topics import AGGREGATOR, Address, Topic
 
 
 class _SiteAudit:
-    """Audits one site, from its first call that is heard. Costs need the whole run."""
+    """Audits one site's bounds and readings, starting from the first call that is seen.
+
+    Costs are cumulative, so they are checked only if `knows_costs`: the run was seen from its
+    start.
+    """
 
     def __init__(self, call: Call, knows_costs: bool) -> None:
         self._plans, self._readings = PlanAudit(call), ReadingAudit()
@@ -34,17 +38,18 @@ class _SiteAudit:
 
 
 class ProtocolMonitor:
-    """Applies the checks that the roles apply to each other's messages.
+    """Applies to observed messages the same protocol checks that the agents apply.
 
-    Unless it listens `from_the_start`, it checks only the form of the messages between two parties
-    until it has heard them open a conversation.
+    Args:
+        from_the_start: Whether the monitor sees the run's first messages. If not, it checks only
+            the format of two parties' messages until they open a new conversation.
     """
 
     def __init__(self, from_the_start: bool = True) -> None:
         self._from_the_start = from_the_start
         self._conversations: dict[tuple[str, frozenset[Address]], Conversation] = {}
         self._sites: dict[tuple[str, Address], _SiteAudit] = {}
-        #: What the sites' valid messages have shown to be false so far, in order.
+        #: The contradictions found so far in the sites' bounds and readings, in order.
         self.discrepancies: list[Discrepancy] = []
 
     def read(self, topic: Topic, payload: bytes) -> Message:

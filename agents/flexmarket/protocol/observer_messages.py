@@ -1,4 +1,4 @@
-"""How a run reaches its results. These messages are no part of the market.
+"""The messages that carry a run's results to the observer. They are no part of the market.
 
 Schedules pass from each HEMS to the observer, on topics that the aggregator cannot read.
 """
@@ -50,9 +50,9 @@ class PointEntry(JsonObject):
     ordered_kwh: Series
     delivered_kwh: Series
     deficiency_kwh: Series
-    #: What the last kWh of the offer cost at this point.
+    #: The marginal cost of the offer at this point.
     shadow_price_eur_kwh: Series
-    #: Its shares of the trade's amounts.
+    #: The point's shares of the trade's prices, payment and penalty.
     offer_price_eur: float
     price_eur: float
     payment_eur: float
@@ -60,10 +60,10 @@ class PointEntry(JsonObject):
 
 
 class MoveEntry(JsonObject):
-    """How one order changed one site's plan, against its plan for the orders before."""
+    """The change that one order made to one site's plan, relative to the plan before it."""
 
     site: str
-    #: In the periods and directions that were ordered; zero for a site that is no customer.
+    #: The change in the ordered periods and directions; zero if the site is not a customer.
     moved_kwh: float
     cost_eur: float
 
@@ -73,18 +73,18 @@ class GuardEntry(JsonObject):
 
     min_kwh: float
     max_kwh: float
-    #: How many periods it spans, from the one in which the request came.
+    #: The number of periods guarded, from the period in which the request arrived.
     periods: Count
 
 
 class TradeEntry(JsonObject):
-    """One request and what came of it. The series hold one value for each of `periods`."""
+    """One request with its offer, order and settlement. Series have a value per `periods`."""
 
     buyer: str
     role: str
     light: Light
     sites: Count
-    #: The first period that was open when the request came.
+    #: The first period of the session in which the request arrived.
     opened: Count
     decision: Literal["accepted", "partial", "declined"]
     reason: str
@@ -104,15 +104,15 @@ class TradeEntry(JsonObject):
     penalty_eur: float
     #: Why less was offered than was requested.
     offer_reason: str = ""
-    #: For a request that a power flow led to.
+    #: The congestion points, if the request came from a DSO's power flow.
     points: tuple[PointEntry, ...] = ()
-    #: For each site whose plan the order changed. Their costs add up to `cost_eur`.
+    #: One entry for each site whose plan the order changed. Their costs add up to `cost_eur`.
     moves: tuple[MoveEntry, ...] = ()
     guard: GuardEntry | None = None
 
 
 class MeterEntry(JsonObject):
-    """All that the aggregator knows of a site's run. Without a reading it is on its baseline."""
+    """A site's baseline and metered net load. A missing reading counts as the baseline."""
 
     baseline_net_kwh: Series
     net_kwh: Series
@@ -125,25 +125,24 @@ class HouseholdEntry(JsonObject):
     contribution_kwh: float
     cost_eur: float
     payment_eur: float
-    #: For a site that may not answer the observer.
+    #: The site's net loads, for a site that may not send its schedule to the observer.
     meter: MeterEntry | None = None
-    #: In the directions that were ordered: what its dispatched plans moved, and what the meter
-    #: shows of that.
+    #: The change of net load in the ordered directions: as dispatched, and as metered.
     promised_kwh: float | None = None
     delivered_kwh: float | None = None
 
 
 class RunReport(Message):
-    """The aggregator's record of a run."""
+    """The aggregator's final report of a run: its trades, household payments and rounds."""
 
     answers = ("receipt",)
     type: Literal["minutes"] = "minutes"
     horizon: Horizon
     """All the periods of the run."""
     sessions: Count
-    """How often the market met."""
+    """The number of market sessions."""
     trades: tuple[TradeEntry, ...]
-    """In the order in which they were negotiated."""
+    """Every trade, in the order of negotiation."""
     households: tuple[HouseholdEntry, ...]
     """Every site that took part."""
     rounds: tuple[RoundEntry, ...]
@@ -153,15 +152,15 @@ class RunReport(Message):
     converged: bool
     """Whether every coordination met its stopping rule."""
     lost: tuple[str, ...]
-    """The sites that were set aside at some point."""
+    """The sites that were excluded at some point, for instance after a timeout."""
     warnings: tuple[str, ...]
-    """What went wrong on the way."""
+    """Warnings for the user about problems during the run."""
     cut_short: Cause | None = None
     """What ended a search early. After an interrupt, `horizon` may end before the scenario's."""
 
 
 class Recall(Message):
-    """Says that the run is over, and asks a HEMS what it did."""
+    """Asks a HEMS, after the last session, for the schedule that it executed."""
 
     answers = ("schedule",)
     type: Literal["recall"] = "recall"
@@ -170,7 +169,7 @@ class Recall(Message):
 
 
 class ScheduleReport(Message):
-    """A site's own record of the run."""
+    """A site's executed schedule and solver statistics for the whole run."""
 
     type: Literal["schedule"] = "schedule"
     columns: dict[str, Series]
@@ -179,6 +178,6 @@ class ScheduleReport(Message):
     solves: Count
     """How many MILPs the site solved."""
     solver_s: float
-    """The time that they spent inside the solver."""
+    """The total time that the site spent in the solver."""
     unproven: Count
-    """How many of them were stopped by the time limit."""
+    """How many of the site's solves were stopped by the time limit."""

@@ -1,4 +1,4 @@
-"""What the aggregator and a HEMS say to each other."""
+"""The messages between the aggregator and a home energy management system (HEMS)."""
 
 from typing import Annotated, Literal, TypeAlias
 
@@ -10,14 +10,14 @@ PlanId: TypeAlias = Annotated[str, Field(min_length=1, max_length=64)]
 
 
 class Call(Message):
-    """Opens a conversation: asks a HEMS for its own optimum, as the plan of round 0."""
+    """Opens a conversation: asks a HEMS for its baseline, the least-cost plan of round 0."""
 
     answers = ("plan",)
     type: Literal["call"] = "call"
     horizon: Horizon
     """The periods to plan."""
     tolerance_eur: Amount = 0.0
-    """The plan may be this much worse than the optimum, if its `bound_eur` says by how much."""
+    """The allowed optimality gap of the baseline. The reply's `bound_eur` must state the gap."""
 
 
 class Term(JsonObject):
@@ -27,36 +27,36 @@ class Term(JsonObject):
     """
 
     period: Count
-    """The period's place in the horizon, from 0."""
+    """The period's index in the horizon, from 0."""
     lambda_eur_kwh: Number = 0.0
     """λ: the price of net load."""
     weight_eur_kwh2: Amount = 0.0
     """The proximal weight."""
     anchor_kwh: Number = 0.0
-    """A net load taken from the site's own earlier plans."""
+    """The centre of the proximal term: a net load taken from the site's earlier plans."""
     residual_kwh: Number = 0.0
     """The site's share of the amount by which the portfolio is above its target."""
     min_net_kwh: Number | None = None
-    """The net load should be at least this, or as near as the site can get."""
+    """A lower limit on net load. A site that cannot meet it gets as near as it can."""
     max_net_kwh: Number | None = None
-    """The net load should be at most this, or as near as the site can get."""
+    """An upper limit on net load. A site that cannot meet it gets as near as it can."""
 
 
 class SignalMessage(Message):
-    """Asks a HEMS for its best plan under the given terms."""
+    """Asks a HEMS for its least-cost plan under the given prices, proximal terms and limits."""
 
     answers = ("plan",)
     type: Literal["signal"] = "signal"
     round: int = Field(ge=1)
-    """Counts up through the conversation."""
+    """The coordination round, counted from 1 in each conversation."""
     terms: tuple[Term, ...]
-    """One for each period that is steered."""
+    """One term for each period that has a price, a proximal weight or a limit."""
     tolerance_eur: Amount = 0.0
-    """The plan may be this much worse than the best."""
+    """The allowed optimality gap of the plan."""
     max_nodes: Count | None = None
-    """The site may stop its search after so many nodes, and answer with its best plan and bound so
-    far. At 0, a plan from its relaxation will do. Only a site that `estimates` is sent a number
-    here, and the terms of such a signal leave out the fields that have their defaults."""
+    """A limit on branch-and-bound nodes, after which the site may return its best plan and bound.
+    At 0, a plan derived from its relaxation is enough. Only a site that set `estimates` is sent a
+    limit, and the terms of such a signal omit the fields that have their default values."""
 
     @field_serializer("terms", when_used="json")
     def _compact(self, terms: tuple[Term, ...]) -> list[dict[str, JsonValue]]:
@@ -64,7 +64,7 @@ class SignalMessage(Message):
 
     @property
     def is_probe(self) -> bool:
-        """Whether it holds prices alone, so that the answer can carry a bound."""
+        """Whether the signal has only prices, so that the reply can carry a lower bound."""
         return all(
             not term.weight_eur_kwh2 and term.min_net_kwh is None and term.max_net_kwh is None
             for term in self.terms
@@ -72,7 +72,7 @@ class SignalMessage(Message):
 
     @property
     def is_supersedable(self) -> bool:
-        """Whether a later signal makes its answer needless."""
+        """Whether a later signal makes a reply to this one unnecessary; false for a MILP probe."""
         return self.max_nodes == 0 or not self.is_probe
 
 
@@ -83,20 +83,20 @@ class PlanMessage(Message):
     round: Count
     """The round of the signal that it answers; 0 for the call."""
     plan: PlanId
-    """The name by which the plan can be dispatched."""
+    """The plan's id, which a dispatch refers to."""
     net_kwh: Series
-    """Bought minus sold, in every period of the horizon."""
+    """The net load (energy bought minus sold) in every period of the horizon."""
     cost_eur: Number
     """The plan's cost minus that of the plan of round 0."""
     bound_eur: Number | None = None
     """For a probe: proven to be at most `cost + Σ λ × (net − net of round 0)` of any plan. For
     round 0 that is zero if the plan is proven optimal, and else below zero."""
     estimates: bool = False
-    """In round 0: the site takes signals with `max_nodes`."""
+    """Set in round 0 to declare that the site accepts signals with `max_nodes`."""
 
 
 class Busy(Message):
-    """Answers a repeated question that is still being worked on."""
+    """Answers a resent question that the agent is still working on."""
 
     type: Literal["busy"] = "busy"
 
@@ -107,13 +107,13 @@ class Dispatch(Message):
     answers = ("ack",)
     type: Literal["dispatch"] = "dispatch"
     revision: int = Field(ge=1)
-    """The dispatch with the highest revision stands."""
+    """The dispatch's sequence number. The site follows the dispatch with the highest revision."""
     plan: PlanId
     """A plan that the site returned in this conversation."""
 
 
 class Ack(Message):
-    """Answers a dispatch."""
+    """Tells the aggregator whether a HEMS accepts a dispatch."""
 
     type: Literal["ack"] = "ack"
     revision: int = Field(ge=1)
@@ -134,17 +134,17 @@ class Meter(Message):
 
 
 class Reading(Message):
-    """What a site did in the periods that have passed."""
+    """A site's metered net load and extra cost in the periods that have passed."""
 
     type: Literal["reading"] = "reading"
     net_kwh: Series
-    """Bought minus sold, in each of those periods."""
+    """The net load (energy bought minus sold) in each period that has passed."""
     cost_eur: Number
     """What the run has cost the household so far, minus what it would have without the market."""
 
 
 class Inspect(Message):
-    """Asks a HEMS for all its data. Only the centralised reference does."""
+    """Asks a HEMS for its full site model. Only the algorithm `central` sends this message."""
 
     answers = ("site",)
     type: Literal["inspect"] = "inspect"

@@ -1,7 +1,7 @@
-"""Who is who, and the topic on which one party writes to another.
+"""The addresses of the market's parties, and the MQTT topics between them.
 
-A topic is `flexmarket/<run>/<sender>/<recipient>/<type>`. A party's address is one topic level,
-and doubles as its user name on a broker with access control.
+A topic is `flexmarket/<run>/<sender>/<recipient>/<type>`. A party's address is one topic level, and
+is also its user name on a broker with access control.
 """
 
 import re
@@ -17,7 +17,7 @@ Party: TypeAlias = Literal["aggregator", "observer", "hems", "buyer"]
 
 
 class Address(NamedTuple):
-    """A party to the market. Only HEMS and buyers have names."""
+    """The address of a market party: its kind and, for a HEMS or a buyer, its name."""
 
     party: Party
     name: str = ""
@@ -27,7 +27,7 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, level: str) -> "Address":
-        """Read a topic level. Each address has one spelling, so none can pose as another."""
+        """Parse a topic level. Only the canonical spelling passes, to prevent impersonation."""
         match level.partition("."):
             case ("aggregator" | "observer" as party, "", ""):
                 return cls(party)
@@ -43,7 +43,7 @@ OBSERVER = Address("observer")
 
 
 class Topic(NamedTuple):
-    """The route of one message."""
+    """The MQTT topic of one message: its run, sender, recipient and message type."""
 
     run: str
     sender: Address
@@ -64,21 +64,21 @@ class Topic(NamedTuple):
 
 
 def check_run(run: str) -> None:
-    """Raise InputError unless `run` can name a run."""
+    """Raise InputError unless `run` is a valid run name."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", run):
         raise InputError(f"the name of a run is up to 64 letters, digits and _.-, not {run!r}")
 
 
 def inbox(run: str, address: Address) -> str:
-    """The filter for everything sent to one party."""
+    """Return the MQTT topic filter for all messages sent to one party."""
     return f"{ROOT}/{run}/+/{address}/+"
 
 
 def claims(run: str) -> str:
-    """The topic on which aggregators claim a run's name. It lies outside that run's topics."""
+    """Return the topic on which aggregators claim a run name, outside that run's own topics."""
     return str(Topic(f"{run}~claim", AGGREGATOR, AGGREGATOR, "claim"))
 
 
 def everything(run: str) -> str:
-    """The filter for every message of a run."""
+    """Return the MQTT topic filter for all messages of a run."""
     return f"{ROOT}/{run}/#"

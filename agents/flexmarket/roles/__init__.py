@@ -1,1 +1,1 @@
-"""The agents: messages in, messages out, no I/O."""
+"""The market's agents, as state machines that receive and return messages and do no I/O."""

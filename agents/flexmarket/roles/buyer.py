@@ -1,4 +1,4 @@
-"""The DSO and the BRP: they ask for flexibility and decide on offers."""
+"""The buyer agent: a DSO or BRP that requests flexibility and orders from the offers."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -18,15 +18,17 @@ from flexmarket.protocol.topics import AGGREGATOR, Address
 from flexmarket.roles.grid_operator import GridOperator
 from flexmarket.roles.role import Effects, Role, Send
 
-#: A change of need that is smaller than this is not worth a request.
+#: The smallest increase in a buyer's need, per period, that leads to a new request.
 _SMALLEST_KWH = 1e-4
+#: The same threshold for amounts that the scenario states, which only ignores rounding error.
 _ROUNDING_KWH = 1e-8
 
 
 class BuyerRole(Role):
-    """Answers its baseline with a request, a prognosis with an assessment, an offer with an order.
+    """A DSO or BRP that buys flexibility from the aggregator.
 
-    It asks for each kWh once: a later session hears only of what it has come to need since.
+    The buyer answers a baseline with a request, a prognosis with an assessment, and an offer with
+    an order. Each kWh is requested once: later sessions request only the additional need.
     """
 
     def __init__(self, model: mesa.Model, buyer: Buyer, horizon: Horizon) -> None:
@@ -35,7 +37,7 @@ class BuyerRole(Role):
         self._horizon = horizon
         self._replies: dict[Hashable, Message] = {}
         self._spent_eur = 0.0
-        #: A person's answer to the next offer, in place of the buyer's own.
+        #: A user's decision on the next offer, which overrides the buyer's policy.
         self.manual_decision: Decision | None = None
         self._baseline_kwh = self._requested_kwh = np.zeros(0)
         self._operator = self._new_operator()
@@ -75,6 +77,7 @@ class BuyerRole(Role):
         return Receipt(conversation=message.conversation)
 
     def _request(self, baseline: wire.Baseline) -> Message:
+        """Return the request for the buyer's new need, or `NoRequest` if there is none."""
         terms, window = self.buyer.terms, self._horizon.locate(baseline.horizon)
         assert window is not None  # checked on arrival
         self._baseline_kwh = np.array(baseline.net_kwh)
@@ -104,13 +107,19 @@ class BuyerRole(Role):
         )
 
     def _new_need_kwh(self, window: slice, asked_kwh: Array) -> Array:
+        """Return the flexibility needed in each period, beyond earlier requests.
+
+        Args:
+            window: The session's periods within the whole run.
+            asked_kwh: The flexibility already requested in each of those periods.
+        """
         wanted_kwh = sum(
             (need.wanted_kwh(self._baseline_kwh, window) for need in self.buyer.needs),
             np.zeros_like(self._baseline_kwh),
         )
         more_kwh = wanted_kwh - asked_kwh
         is_new = np.sign(wanted_kwh) * more_kwh > _SMALLEST_KWH
-        for need in self.buyer.needs:  # a stated amount is sent, however small or contrary
+        for need in self.buyer.needs:  # send a stated amount even if tiny or of opposite sign
             if isinstance(need, Stated):
                 stated_kwh = need.wanted_kwh(self._baseline_kwh, window)
                 may_oppose = need.known_from > 0 or not asked_kwh.any()
@@ -118,12 +127,16 @@ class BuyerRole(Role):
         return np.where(is_new, more_kwh, 0.0)
 
     def _states_zero(self) -> bool:
-        """A scenario's request that adds up to nothing is still sent, to show in the result."""
+        """Return whether the buyer's only needs are stated amounts that sum to zero.
+
+        Such a request is still sent, so that the result lists it as a trade.
+        """
         needs = self.buyer.needs
         stated = [n.flex_kwh for n in needs if isinstance(n, Stated) and not n.known_from]
         return bool(needs) and len(stated) == len(needs) and not np.sum(stated, axis=0).any()
 
     def _limits(self, window: slice) -> dict[str, Any]:
+        """Return the buyer's capacity as the message fields `min_net_kwh` and `max_net_kwh`."""
         for need in self.buyer.needs:
             if isinstance(need, Capacity):
                 edges = [
@@ -134,7 +147,7 @@ class BuyerRole(Role):
         return {}
 
     def offer_from(self, message: wire.OfferMessage) -> Offer:
-        """Return the offer as this buyer's policy sees it."""
+        """Convert an offer message to the `Offer` that the buyer's policy decides on."""
         return Offer(
             terms=self.buyer.terms,
             baseline_kwh=self._baseline_kwh,
@@ -155,7 +168,12 @@ class BuyerRole(Role):
 
 
 def _begun_within(flex_kwh: Array, periods: int | None) -> Array:
-    """Without the stretches of need that begin after so many periods."""
+    """Drop each block of consecutive needs that starts after the first `periods` periods.
+
+    Args:
+        flex_kwh: The flexibility needed in each period.
+        periods: The number of periods in which a block may start; None keeps all blocks.
+    """
     if periods is None:
         return flex_kwh
     is_kept = np.arange(len(flex_kwh)) < periods

@@ -1,4 +1,4 @@
-"""Signals and plans as messages, and back."""
+"""Conversion between the solver's `Signal` and `Plan` objects and their protocol messages."""
 
 import numpy as np
 
@@ -12,9 +12,15 @@ _BY_PERIOD = [name for name in Term.model_fields if name != "period"]
 def signal_message(
     signal: Signal, conversation: int, round_number: int, estimates: bool
 ) -> SignalMessage:
-    """Only the periods that are steered travel. Unless the site `estimates`, it answers exactly.
+    """Convert a signal to a message that lists only periods with a price, weight or limit.
 
-    Values are cut to the protocol's range, which a diverging algorithm would leave.
+    Values are clipped to the protocol's range, which a diverging algorithm would exceed.
+
+    Args:
+        signal: The prices, proximal terms and net-load limits for one site.
+        conversation: The number of the session's conversation.
+        round_number: The coordination round that the signal belongs to.
+        estimates: Whether the site accepts a node limit. If not, it is asked for a full solve.
     """
     limited = np.isfinite([signal.min_net_kwh, signal.max_net_kwh]).any(axis=0)
     steered = (signal.lambda_eur_kwh != 0) | (signal.weight_eur_kwh2 != 0) | limited
@@ -33,7 +39,7 @@ def signal_message(
 
 
 def signal_from(message: SignalMessage, periods: int) -> Signal:
-    """The signal over a horizon of so many periods."""
+    """Convert a signal message to a `Signal` with one value for each of `periods` periods."""
     signal = Signal.none(periods, message.tolerance_eur, message.max_nodes)
     for term in message.terms:
         for name in _BY_PERIOD:
@@ -43,7 +49,7 @@ def signal_from(message: SignalMessage, periods: int) -> Signal:
 
 
 def plan_message(plan: Plan, question: Message) -> PlanMessage:
-    """The plan as the answer to a call or a signal."""
+    """Convert a plan to the message that answers `question`, which is a call or a signal."""
     return PlanMessage(
         conversation=question.conversation,
         round=question.turn,
@@ -56,5 +62,5 @@ def plan_message(plan: Plan, question: Message) -> PlanMessage:
 
 
 def plan_from(message: PlanMessage) -> Plan:
-    """The plan that a site has answered with."""
+    """Convert a site's plan message to a `Plan`."""
     return Plan(message.plan, np.array(message.net_kwh), message.cost_eur, message.bound_eur)

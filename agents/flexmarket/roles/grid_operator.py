@@ -1,4 +1,4 @@
-"""The part of a DSO that runs the power flow on baselines and prognoses."""
+"""The DSO's power-flow checks of the sites' baselines and planned net loads (prognoses)."""
 
 import numpy as np
 
@@ -10,13 +10,20 @@ from flexmarket.protocol.buyer_messages import Baseline, CongestionPoint, Progno
 
 
 class GridOperator:
-    """Finds a grid's congestion points through one run, from the net loads in the messages."""
+    """Finds a grid's congestion points from the net loads that the aggregator sends."""
 
     def __init__(self, grid: Grid, period_hours: float) -> None:
         self._grid, self._finder = grid, CongestionFinder(grid, period_hours)
 
     def examine(self, baseline: Baseline) -> tuple[tuple[CongestionPoint, ...], Array]:
-        """Return the congestion points, and the flexibility that would cure them."""
+        """Run the power flow on the sites' baselines.
+
+        Returns:
+            The congestion points, and the flexibility in kWh per period that would relieve them.
+
+        Raises:
+            InputError: The power flow does not converge.
+        """
         if not baseline.by_site:
             return (), np.zeros(baseline.horizon.periods)
         try:
@@ -29,7 +36,7 @@ class GridOperator:
             ) from None
 
     def assess(self, prognosis: Prognosis) -> tuple[CongestionPoint, ...]:
-        """Return corrected points, or none if the plans pass."""
+        """Check planned net loads by power flow, and return any new or corrected grid limits."""
         return (
             self._finder.assess(self._grid.by_site(prognosis.by_site)) if prognosis.by_site else ()
         )

@@ -1,4 +1,4 @@
-"""A role that leads conversations: it runs a script that asks questions and waits."""
+"""The base class of the agents that send questions and wait: the aggregator and the observer."""
 
 import math
 from collections.abc import Callable, Generator
@@ -16,26 +16,32 @@ from flexmarket.roles.waits import NOTICEABLE_S, Wait
 
 T = TypeVar("T")
 
-#: A script yields a condition to wait for, work whose result it is then given, or an effect.
+#: A function of the present time that returns True once a wait is over.
 Condition: TypeAlias = Callable[[float], bool]
+#: An agent's procedure as a generator. It yields a `Condition` to wait, a `Work` to receive that
+#: job's result, or a `Send` or `Save` for the host to carry out.
 Script: TypeAlias = Generator[Condition | Work | Send | Save, Any, T]
 
-#: Deadlines and repeats are looked at this many times per `resend_s`.
+#: Timer ticks per `resend_s`. Each tick checks deadlines and resends unanswered questions.
 _TICKS = 4
+#: How long `tell` waits for receipts, as a multiple of `resend_s`.
 _NOTICE_REPEATS = 10
 
 
 class Initiator(Role):
-    """Drives `_script`, and keeps its questions going until they are answered."""
+    """A role that runs the generator `_script`, and resends questions until answered.
+
+    A question is any message that needs a reply.
+    """
 
     def __init__(self, model: mesa.Model, address: Address, timing: Timing) -> None:
         super().__init__(model, address)
         self.timing = timing
         self.outbox = Outbox(timing)
         self.started_at = 0.0
-        #: The questions that were put last.
+        #: The latest batch of questions, with the answers so far.
         self.poll = self.outbox.ask({})
-        #: Who has been holding up those questions for more than a few seconds.
+        #: The parties that have left `poll` unanswered for `NOTICEABLE_S` or longer, if any.
         self.wait: Wait | None = None
         self._asked_at = 0.0
         self._steps: Script[None] | None = None
@@ -43,11 +49,11 @@ class Initiator(Role):
 
     @property
     def now(self) -> float:
-        """The time of the event that is being handled."""
+        """The host's time, in seconds, of the event that is being handled."""
         return self._now
 
     def ask(self, questions: dict[Address, Message]) -> Poll:
-        """Put questions, without waiting."""
+        """Queue one question for each address, and return at once the poll for the answers."""
         if self.run_id:
             distinct = {id(message): message for message in questions.values()}
             marked = {k: m.model_copy(update={"run_id": self.run_id}) for k, m in distinct.items()}
@@ -64,28 +70,37 @@ class Initiator(Role):
     def gather(
         self, questions: dict[Address, Message], deadline_s: float = math.inf
     ) -> Script[dict[Address, Message]]:
-        """Ask, and wait until everyone has answered or been given up, or until the deadline."""
+        """Send one question to each address, and wait for the answers.
+
+        Args:
+            questions: The message for each recipient.
+            deadline_s: The longest wait. Recipients that have timed out are not waited for.
+
+        Returns:
+            The answers that arrived, by sender.
+        """
         poll = self.ask(questions)
         deadline = self.now + deadline_s
         yield lambda now: not poll.unsent and (not poll.waiting or now >= deadline)
         return {address: poll.answers[address] for address in questions if address in poll.answers}
 
     def tell(self, news: dict[Address, Message]) -> Script[None]:
-        """Send what needs only a receipt, and go on after a few repeats if none comes."""
+        """Send notifications, and wait up to ten resend intervals for their receipts."""
         if news:
             yield from self.gather(news, _NOTICE_REPEATS * self.timing.resend_s)
 
     def _script(self) -> Script[None]:
+        """Yield the steps of the agent's procedure for one run. Subclasses implement this."""
         raise NotImplementedError
 
     def _restart(self) -> None:
-        """Drop every open question, and run the script from its start."""
+        """Discard all unanswered questions, and start `_script` again from the beginning."""
         self.outbox = Outbox(self.timing)
         self.ask({})
         self._steps, self._pause = self._script(), None
 
     def _on_heard(self, sender: Address, message: Message) -> Effects:
-        """A message has been taken."""
+        """Handle a valid incoming message before the script resumes; a hook for subclasses."""
         yield from ()
 
     def _on_start(self) -> Effects:
@@ -111,6 +126,11 @@ class Initiator(Role):
         yield from self._advance(result)
 
     def _advance(self, result: object = None) -> Effects:
+        """Send the questions that are due, and run the script until it has to wait.
+
+        Args:
+            result: The result of the `Work` that the script was waiting for, if any.
+        """
         while self._steps is not None:
             yield from self.outbox.due(self.now)
             if isinstance(self._pause, Work) or (self._pause and not self._pause(self.now)):

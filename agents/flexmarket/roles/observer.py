@@ -1,4 +1,4 @@
-"""The observer, which collects a run's results and takes no part in the market."""
+"""The observer agent, which collects a run's results and takes no part in the market."""
 
 from collections.abc import Sequence
 
@@ -15,10 +15,14 @@ from flexmarket.roles.timing import Timing
 
 
 class ObserverRole(Initiator):
-    """Answers the aggregator's minutes once it has asked every site what it did."""
+    """Collects the aggregator's run report, and then each site's executed schedule.
+
+    The report is acknowledged only once the sites have answered or timed out, so that the
+    aggregator does not close the run earlier.
+    """
 
     def __init__(self, model: mesa.Model, sites: Sequence[str], timing: Timing) -> None:
-        patience = {"join_timeout_s": timing.site_timeout_s}  # all have had their time to join
+        patience = {"join_timeout_s": timing.site_timeout_s}  # sites had the whole run to join
         super().__init__(model, OBSERVER, timing.model_copy(update=patience))
         self.run_report: RunReport | None = None
         self.schedules: dict[str, ScheduleReport] | None = None

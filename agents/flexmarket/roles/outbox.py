@@ -1,7 +1,7 @@
-"""Flow control and retransmission of the messages that await an answer.
+"""Flow control and retransmission of questions, which are the messages that need a reply.
 
-MQTT's QoS 1 is not enough for this. A broker acknowledges a message and may still drop it, when
-a queue is full or the recipient is reconnecting.
+MQTT's QoS 1 is not enough for this. A broker may acknowledge a message and still drop it, when a
+queue is full or the recipient is reconnecting.
 """
 
 import math
@@ -17,23 +17,23 @@ from flexmarket.protocol.topics import Address
 from flexmarket.roles.role import Send
 from flexmarket.roles.timing import Timing
 
-#: A peer gets this many repeats before its silence counts, and before they slow down.
+#: Resends that a peer may ignore before it can time out, and before the resend interval grows.
 _REPEATS = 6
-#: The longest pause between repeats, as a multiple of `resend_s`.
+#: The longest interval between resends of a question, as a multiple of `resend_s`.
 _LONGEST_PAUSE = 8
-#: Repeats go out this many at a time, so that a full queue does not drop the same ones again.
+#: Resends per burst. Small bursts keep a full broker queue from dropping the same messages again.
 _BURST = 32
-#: The least time between two bursts that nobody answers, as a share of `resend_s`.
+#: The interval between bursts of resends, as a share of `resend_s`.
 _BURST_PAUSE = 0.2
 _MOST_REASON_CHARACTERS = 200
 
 
 @dataclass(eq=False)
 class Poll:
-    """Questions asked together, and their answers so far."""
+    """A batch of questions sent to several parties, and the answers received so far."""
 
     asked: int
-    #: Those who have neither answered nor been given up.
+    #: The recipients that have neither answered nor timed out.
     waiting: set[Address]
     unsent: int
     last_sent_at: float = 0.0
@@ -47,7 +47,7 @@ class _Question:
     poll: Poll
     asked_at: float = 0.0
     sent_at: float = 0.0
-    #: Repeats in a silence, and those while others were answering.
+    #: Resends made while no peer was answering, and resends made while other peers were.
     repeats: int = 0
     early_repeats: int = 0
 
@@ -56,30 +56,31 @@ class _Question:
 class _Peer:
     questions: list[_Question] = field(default_factory=list)
     has_spoken: bool = False
-    #: Repeats sent since it last spoke, and the time of the first of them.
+    #: The number of resends since the peer last responded, and the time of the first of them.
     ignored: int = 0
     ignored_since: float = 0.0
-    #: Since its last answer: the last rejection either way, and how many repeats ago it was busy.
+    #: The latest rejection by or of the peer since its last answer, as text for the user.
     dispute: str | None = None
+    #: The number of resends since the peer last replied `busy`.
     repeats_since_busy: float = math.inf
 
 
 class Outbox:
-    """Every open question of one role."""
+    """Sends one agent's questions, resends unanswered ones, and detects silent peers."""
 
     def __init__(self, timing: Timing) -> None:
         self._timing = timing
         self._peers: dict[Address, _Peer] = {}
         self._unsent: deque[_Question] = deque()
-        self._sent: dict[_Question, None] = {}  # an ordered set, the longest unrepeated first
+        self._sent: dict[_Question, None] = {}  # an ordered set, least recently sent first
         self._credit = timing.window
         self._active_at = 0.0
         self._overdue: deque[_Question] = deque()
         self._repeat_credit = 0
         self._next_burst_at = -math.inf
-        #: Peers that have been given up. They are still asked, but nobody waits for them.
+        #: Peers that timed out or rejected a question. They are still asked, but not waited for.
         self.lost: set[Address] = set()
-        #: Why peers rejected a question, and so were given up at once.
+        #: The reason given by each peer that rejected a question, and so was added to `lost`.
         self.objections: dict[Address, str] = {}
 
     def ask(self, questions: dict[Address, Message]) -> Poll:
@@ -93,13 +94,13 @@ class Outbox:
         return poll
 
     def withdraw(self, address: Address, is_obsolete: Callable[[Message], bool]) -> None:
-        """Stop asking some of the questions put to one peer."""
+        """Cancel the unanswered questions to `address` for which `is_obsolete` returns True."""
         for question in list(self._peers.get(address, _Peer()).questions):
             if is_obsolete(question.message):
                 self._close(question)
 
     def hear(self, sender: Address, message: Message, now: float) -> None:
-        """Note a sign of life, and close the question that it answers."""
+        """Record a peer's message: close the question it answers, and update the timeout."""
         peer = self._peers.setdefault(sender, _Peer())
         peer.has_spoken = True
         self._repeat_credit = min(self._repeat_credit + 1, self._burst)
@@ -127,12 +128,12 @@ class Outbox:
             self.lost.discard(sender)
 
     def note_rejected(self, sender: Address, kind: str, error: ProtocolError) -> None:
-        """Remember why a peer's message was not taken, in case it holds up a poll."""
+        """Store why a peer's message of type `kind` was rejected, to explain a long wait."""
         if (peer := self._peers.get(sender)) and peer.questions:
             peer.dispute = _brief(f"its {kind} is rejected as {error.fault}: {error.reason}")
 
     def reasons(self, poll: Poll) -> dict[Address, str]:
-        """Why each of those that a poll waits for has not answered."""
+        """Return, for each party that `poll` is waiting for, why it has not answered."""
         return {address: self._reason(self._peers[address]) for address in poll.waiting}
 
     def _reason(self, peer: _Peer) -> str:
@@ -148,14 +149,14 @@ class Outbox:
         return peer in self._peers and self._peers[peer].has_spoken
 
     def retry_lost(self) -> None:
-        """Wait for the lost peers again, though only until they have ignored a few repeats."""
+        """Wait for the timed-out peers again, but only until they ignore a few more resends."""
         for address in self.lost:
             self._peers[address].ignored = 1
             self._peers[address].ignored_since = -math.inf
         self.lost.clear()
 
     def due(self, now: float) -> Iterator[Send]:
-        """What the window allows of the unsent questions, and the repeats that are due."""
+        """Yield the new questions that the flow-control window allows, then any due resends."""
         is_quiet = now - self._active_at >= self._timing.resend_s
         if is_quiet or not self._sent:
             self._credit = self._timing.window
@@ -174,10 +175,13 @@ class Outbox:
         return min(max(_BURST, len(self._sent) // _BURST), self._timing.window)
 
     def _repeats(self, now: float, is_quiet: bool) -> Iterator[Send]:
-        """A burst, and one more for each message heard.
+        """Yield overdue resends: one burst per interval, plus one per message received.
 
-        Only a repeat in a silence counts against its peer. While others answer, it may just be
-        waiting for its turn in a process that they share.
+        Args:
+            now: The present time in seconds.
+            is_quiet: Whether no new question or answer has passed for `resend_s`. Only then does a
+                resend count towards a timeout, since a peer may be queued behind others in a shared
+                process.
         """
         if now >= self._next_burst_at:
             self._next_burst_at = now + _BURST_PAUSE * self._timing.resend_s
@@ -231,5 +235,5 @@ class Outbox:
 
 
 def _brief(text: str) -> str:
-    """A peer's words on one line."""
+    """Shorten a rejection's text and put it on one line."""
     return " ".join(text[:_MOST_REASON_CHARACTERS].split())

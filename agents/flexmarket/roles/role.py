@@ -1,4 +1,8 @@
-"""What a role is: a Mesa agent that turns events into effects and does no I/O itself."""
+"""The base class of all agents, and the effects that an agent asks its host to carry out.
+
+A role does no I/O. Its host passes it events (start, message, timer, job result), and the role
+returns effects (`Send`, `Wake`, `Work`, `Save`).
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from flexmarket.protocol.topics import AGGREGATOR, Address
 
 @dataclass(frozen=True)
 class Send:
-    """Publish a message."""
+    """An effect that asks the host to publish `message` to the party `to`."""
 
     to: Address
     message: Message
@@ -23,21 +27,21 @@ class Send:
 
 @dataclass(frozen=True)
 class Wake:
-    """Call `Role.wake` after a delay."""
+    """An effect that asks the host to call `Role.wake` after `delay_s` seconds."""
 
     delay_s: float
 
 
 @dataclass(frozen=True)
 class Work:
-    """Run a pure function on another core, and hand its result to `Role.resume`."""
+    """An effect that runs a pure function in a solver process; `Role.resume` gets the result."""
 
     function: Callable[[], Any]
 
 
 @dataclass(frozen=True)
 class Save:
-    """Put the aggregator's record on disk before any later effect."""
+    """An effect that writes the aggregator's journal to disk before any later effect."""
 
 
 Effect: TypeAlias = Send | Wake | Work | Save
@@ -45,23 +49,30 @@ Effects: TypeAlias = Iterator[Effect]
 
 
 class Role(mesa.Agent):  # type: ignore[misc]
-    """A party to the market. Its host calls the four event methods, always with the time."""
+    """A Mesa agent that plays one market party, and checks its messages against the protocol.
+
+    The host calls `start`, `receive`, `wake` and `resume` with the present time in seconds, and
+    carries out the effects that they return. Subclasses override the `_on_*` hooks.
+    """
 
     def __init__(self, model: mesa.Model, address: Address) -> None:
         super().__init__(model)
         self.address = address
         self.finished = False
-        #: That of the latest run that this role has heard of.
+        #: The highest `run_id` received, which identifies the latest run of this name.
         self.run_id = 0
         self._conversations: dict[Address, Conversation] = {}
         self._now = 0.0
 
     def start(self, now: float) -> list[Effect]:
-        """Handle the host having connected."""
+        """Start the role once its host has connected, and return the first effects."""
         return self._react(now, self._on_start)
 
     def receive(self, now: float, sender: Address, message: Message) -> list[Effect]:
-        """Handle a message. One that breaks the protocol changes nothing and is rejected."""
+        """Check and handle an incoming message, and return the resulting effects.
+
+        A message that breaks the protocol changes no state, and is answered with a rejection.
+        """
         try:
             if not self._knows(sender):
                 raise ProtocolError("unknown_sender", f"{sender} is not in this market")
@@ -79,17 +90,24 @@ class Role(mesa.Agent):  # type: ignore[misc]
         return self._react(now, lambda: self._on_message(sender, message))
 
     def wake(self, now: float) -> list[Effect]:
-        """Handle the end of a timer set by `Wake`."""
+        """Handle the expiry of a timer set by `Wake`, and return the resulting effects."""
         return self._react(now, self._on_wake)
 
     def resume(self, now: float, result: object) -> list[Effect]:
-        """Handle the result of a `Work`."""
+        """Handle the result of a finished `Work` job, and return the resulting effects."""
         return self._react(now, lambda: self._on_result(result))
 
     def reject(
         self, sender: Address, kind: str, error: ProtocolError, message: Message | None = None
     ) -> list[Effect]:
-        """Tell the sender of a bad message why. A rejection itself gets none."""
+        """Return the effect that sends a rejection for an invalid message.
+
+        Args:
+            sender: The party that sent the invalid message.
+            kind: The message's type, from its topic. An invalid rejection gets no reply.
+            error: The protocol violation to report.
+            message: The message, or None if it could not be decoded.
+        """
         if kind == "rejection":
             return []
         rejection = Rejection(
@@ -102,7 +120,7 @@ class Role(mesa.Agent):  # type: ignore[misc]
         return [Send(sender, rejection)]
 
     def _follow_run(self, sender: Address, message: Message) -> None:
-        """Forget an earlier run of the same name as soon as a later one asks something."""
+        """Reset the role if the message has a higher `run_id`, and reject a lower one."""
         if not message.run_id or self.address == AGGREGATOR or sender.party in ("hems", "buyer"):
             return
         if message.run_id < self.run_id:
@@ -113,7 +131,7 @@ class Role(mesa.Agent):  # type: ignore[misc]
             self._forget_run()
 
     def _forget_run(self) -> None:
-        """Return to the state before the first message."""
+        """Discard the state of an earlier run of the same name; a hook for subclasses."""
 
     def _react(self, now: float, handler: Callable[[], Iterable[Effect]]) -> list[Effect]:
         self._now = now
@@ -132,11 +150,11 @@ class Role(mesa.Agent):  # type: ignore[misc]
         return self._conversations[peer]
 
     def _knows(self, sender: Address) -> bool:
-        """Whether this role talks to `sender` at all."""
+        """Return whether this role accepts messages from `sender`."""
         return True
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
-        """Raise ProtocolError if the content of a message that is in turn cannot be taken."""
+        """Raise ProtocolError if a message fails the role's own checks; a hook for subclasses."""
 
     def _on_start(self) -> Iterable[Effect]:
         return ()

@@ -1,4 +1,4 @@
-"""How long the aggregator waits, and for whom."""
+"""The timeouts, quorum and resend settings of the aggregator's message exchanges."""
 
 from typing import Self
 
@@ -8,31 +8,34 @@ from flexmarket.base import Settings
 
 
 class Timing(Settings):
-    """The `[timing]` table."""
+    """The scenario's `[timing]` table: timeouts, the quorum of a round, and flow control."""
 
     quorum: float = Field(0.8, gt=0, le=1)
-    """The share of the sites asked whose replies let a round go ahead."""
+    """The share of the sites asked that must reply before a round can end."""
     grace_s: float = Field(2.0, ge=0)
-    """After the quorum, the rest get this long, or half of what the quorum took if that is more."""
+    """Extra wait for other sites after the quorum; at least half the time the quorum took."""
     round_deadline_s: float = Field(120.0, gt=0)
-    """A round goes ahead without a quorum this long after its last signal went out."""
+    """Time after a round's last signal is sent at which the round ends without a quorum."""
     max_staleness: int = Field(2, ge=0)
-    """A site may be this many rounds behind; then the rounds wait for it. 0 is synchronous."""
+    """The most rounds that a site may lag before the aggregator waits; 0 is synchronous."""
     resend_s: float = Field(1.0, gt=0)
-    """Open questions are sent again when no answer has come for this long."""
+    """Time without any reply after which unanswered messages are sent again."""
     site_timeout_s: float = Field(20.0, gt=0)
-    """A site that ignores repeated questions for this long is set aside until it speaks again."""
+    """Time that a site may ignore resent messages before it is excluded until it replies again."""
     join_timeout_s: float = Field(60.0, gt=0)
-    """The same, for a site that has not spoken at all. With outside agents the default is 600."""
+    """The timeout for a site that has never replied. With outside agents the default is 600."""
     busy_timeout_s: float = Field(900.0, gt=0)
-    """A site that is still only `busy` this long after a question counts as ignoring it."""
+    """Time after a question at which a site's `busy` replies stop postponing its timeout."""
     buyer_timeout_s: float = Field(120.0, gt=0)
-    """How long a buyer has to make its request, and how long an offer stands. With outside
+    """Time that a buyer has to send its request, and for which an offer is valid. With outside
     agents the default is 600."""
     window: int = Field(400, ge=1)
-    """The most questions sent ahead of their answers. Keep it below the broker's queue limit."""
+    """The most unanswered messages in flight. Keep it below the broker's queue limit."""
 
     def for_outside_agents(self) -> Self:
-        """A copy with 600 s for outside agents to join and to order, unless those are set."""
+        """Return a copy in which the join and buyer timeouts default to 600 s.
+
+        Agents in other processes may be started, or operated, by hand.
+        """
         unset = {"join_timeout_s", "buyer_timeout_s"} - self.model_fields_set
         return self.model_copy(update=dict.fromkeys(unset, 600.0))

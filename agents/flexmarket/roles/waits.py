@@ -1,11 +1,11 @@
-"""Whom a role is waiting for, and why."""
+"""Progress text that names the parties that an agent is waiting for, and the reasons."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from flexmarket.protocol.topics import Address
 
-#: A shorter wait is not reported.
+#: The shortest wait that is reported to the user.
 NOTICEABLE_S = 3.0
 
 _MOST_NAMES = 3
@@ -13,14 +13,22 @@ _MOST_REASONS = 4
 
 
 class Wait(NamedTuple):
-    """How long a wait has lasted, and in words for whom: "hems.a and hems.b (busy)"."""
+    """A wait for replies, as shown to the user.
+
+    Attributes:
+        seconds: How long the wait has lasted.
+        parties: Who has not replied and why, such as "hems.a and hems.b (busy)".
+    """
 
     seconds: int
     parties: str
 
     @classmethod
     def of(cls, seconds: float, reasons: Mapping[Address, str]) -> "Wait":
-        """Group the parties by reason. Rejections come first, as time will not cure them."""
+        """Build a `Wait` from each party's reason for not replying, grouped by reason.
+
+        Rejections are listed first, because waiting longer will not resolve them.
+        """
         groups: dict[str, list[Address]] = {}
         for address in sorted(reasons):
             groups.setdefault(reasons[address], []).append(address)

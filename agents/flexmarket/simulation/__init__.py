@@ -1,4 +1,4 @@
-"""The Mesa model, the hosting of agents, and results."""
+"""The Mesa model of a market, and the hosts and solver processes that run its agents."""
 
 import warnings
 

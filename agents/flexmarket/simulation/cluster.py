@@ -1,4 +1,4 @@
-"""A market whose homes are hosted on the workers of a Dask cluster."""
+"""Host a market's HEMS agents on the workers of a Dask cluster."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
@@ -28,7 +28,7 @@ _LOOK_S = 1.0
 
 @contextmanager
 def open_client(address: str) -> Iterator[Any]:
-    """A `distributed.Client` for a cluster that has a worker."""
+    """Connect to a Dask scheduler, wait for a worker, and yield the `distributed.Client`."""
     require("distributed", "dask")
     from distributed import Client
 
@@ -48,10 +48,20 @@ def open_client(address: str) -> Iterator[Any]:
 def hosts_on(
     address: str, homes: Sequence[Household], scenario: Scenario, url: str, run: str
 ) -> Iterator[list[Future[None]]]:
-    """Start one host on each thread of each worker, with only its own homes' data.
+    """Start one HEMS host on each Dask worker thread, with only its own homes' data.
 
-    Yields a future for each, which fails if the host does. Dask starts that of a lost worker again
-    on another, where it has lost its plans like any HEMS that restarts.
+    If a worker is lost, Dask restarts its host on another. Those homes lose their plans, like any
+    HEMS that restarts.
+
+    Args:
+        address: The address of the Dask scheduler.
+        homes: The homes to divide among the hosts.
+        scenario: The scenario that is run.
+        url: The URL of the broker.
+        run: The name of the run.
+
+    Yields:
+        One future for each host, which fails if the host does.
     """
     with open_client(address) as client:
         places = [worker for worker, threads in client.nthreads().items() for _ in range(threads)]
@@ -101,7 +111,7 @@ def _serve(share: _Share, horizon: Horizon, discloses: bool, url: str, run: str)
 
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
-    secede()  # leaves the thread's place free for the host of a lost worker
+    secede()  # frees the worker's thread slot, so that it can take over a lost worker's host
     model = mesa.Model()
     roles = [HemsRole(model, home, horizon, discloses) for home in share.homes]
     with open_link(url, user="host") as link:

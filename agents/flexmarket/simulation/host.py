@@ -19,7 +19,8 @@ from flexmarket.simulation.pool import Submit
 from flexmarket.transport.faults import FaultyNetwork
 from flexmarket.transport.link import Link
 
-#: How long an aggregator listens for another. Also keeps their `run_id`s, in seconds, apart.
+#: How long an aggregator waits for objections to its run name. As a `run_id` is a time in seconds,
+#: the wait also gives successive runs different ids.
 _LISTEN_S = 1.0
 
 _WANTED, _HELD = b"wanted", b"held"
@@ -41,10 +42,16 @@ class NameClaim:
         self._state = _WANTED
 
     def acquire(self, may_be_taken: bool = True) -> None:
-        """Raise FlexmarketError if the name is in use. Nothing else may use the link yet."""
+        """Claim the run name, or raise FlexmarketError if another run is using it.
+
+        Call this before anything else uses the link.
+
+        Args:
+            may_be_taken: False for a random name, which needs no wait for objections.
+        """
         try:
             self._link.subscribe([self.topic])
-        except FlexmarketError:  # access rules for single run names: the run goes unguarded
+        except FlexmarketError:  # the ACL forbids the claim topic, so run without a claim
             return
         if may_be_taken:
             self._link.call_later(_LISTEN_S, self._hold)
@@ -56,11 +63,11 @@ class NameClaim:
                 self.hear(delivery.payload)
 
     def hear(self, payload: bytes) -> None:
-        """Answer another aggregator's claim, or raise FlexmarketError and give way to it."""
+        """Object to another aggregator's claim, or raise FlexmarketError if that claim wins."""
         state, _, token = payload.partition(b" ")
         if token == self._token or state not in (_WANTED, _HELD):
             return
-        if state == self._state == _HELD:  # this one was paused, and did not object in time
+        if state == self._state == _HELD:  # this process was paused, and did not object in time
             with suppress(FlexmarketError):
                 self._publish()
         if state == _HELD or (self._state == _WANTED and token < self._token):
@@ -78,7 +85,7 @@ class NameClaim:
         self._link.publish(self.topic, self._state + b" " + self._token)
 
 
-#: Of an oversized message, the log keeps only this much.
+#: The number of bytes of an oversized message that the log keeps.
 _EXCERPT_BYTES = 1000
 
 # A run uses the same few topics for each site in every round.
@@ -89,8 +96,14 @@ _topic_text = lru_cache(maxsize=2**16)(Topic.__str__)
 class Host:
     """Runs any number of roles on one connection, and logs all messages if it has the observer.
 
-    A `network` belongs on the aggregator's host, which every message of the market passes. So does
-    the `claim` to the run's name, on a broker that others may use.
+    Args:
+        link: The connection to the broker or the in-memory bus.
+        run: The name of the run.
+        roles: The agents to host.
+        submit: The function that runs a role's `Work` jobs.
+        network: Injects faults. Give it to the aggregator's host, which all market messages pass.
+        save: Writes the journal when the aggregator returns a `Save` effect.
+        claim: The aggregator's claim to the run name, on a broker that others may use.
     """
 
     def __init__(
@@ -110,12 +123,12 @@ class Host:
         self._network = network
         self._save = save
         self._claim = claim
-        #: With a claim: the hashes of the messages on their way between this host's own roles.
+        #: Hashes of the messages in transit between this host's roles; kept only with a claim.
         self._expected: Counter[int] = Counter()
         self._logged_run_id = 0
         self._keeps_log = OBSERVER in self._roles
         self._started_at = link.now()
-        #: When the last message came.
+        #: The link's time at which the last message arrived.
         self.heard_at = link.now()
         self._encoded: tuple[Message | None, bytes] = (None, b"")
         self.log: list[Logged] = []
@@ -139,7 +152,7 @@ class Host:
         self.heard_at = self._link.now()
         try:
             topic = _parse_topic(delivery.topic)
-        except ProtocolError:  # there is nobody to answer
+        except ProtocolError:  # the topic names no sender to send a rejection to
             self._note(delivery.topic, delivery.payload, None, is_own=False)
             return
         receive = partial(self._receive, topic, delivery.payload)
@@ -160,7 +173,7 @@ class Host:
                 self._logged_run_id = max(run_id, self._logged_run_id)
 
     def _was_sent_here(self, topic: Topic, payload: bytes) -> bool:
-        """Whether this host sent the message, and not a leftover agent with the same address."""
+        """Return whether this host sent the message, not a stale agent of the same address."""
         key = hash((topic, payload))
         count = self._expected.pop(key, 0)
         if count > 1:

@@ -138,7 +138,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
 
     @property
     def log(self) -> Sequence[Logged]:
-        """The messages that the observer has heard so far, unparsed."""
+        """The messages that the observer has logged so far, with unparsed payloads."""
         return self._host.log if self._host else ()
 
     @property
@@ -223,7 +223,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
         return claim
 
     def _watch(self, link: Link, host: Host) -> None:
-        """Look for a long wait every second, in a process without the aggregator."""
+        """Report a long wait to `on_wait` every second, in a process without the aggregator."""
         wait, silent_s = self._observer and self._observer.wait, link.now() - host.heard_at
         if not wait and silent_s >= NOTICEABLE_S:
             wait = Wait.of(silent_s, {AGGREGATOR: "silent"})
@@ -243,7 +243,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
 
 
 class MarketModel(ProcessModel):
-    """Holds every agent of a scenario, and moves their conversation on step by step.
+    """The Mesa model of a whole market, which hosts a scenario's agents and advances by steps.
 
     A step is one exchange: the baselines, the requests, one round of coordination, and so on.
     The broker and the solver processes start with the first step, and stop after the last or
@@ -272,13 +272,13 @@ class MarketModel(ProcessModel):
 
     @property
     def offer(self) -> Offer | None:
-        """The offer that the next step brings to a buyer in this process, if there is one."""
+        """The offer that a buyer in this process will decide on in the next step, or None."""
         name, message = self.aggregator.open_offer or (None, None)
         buyers = (role for role in self.buyers if role.address.name == name)
         return next((role.offer_from(message) for role in buyers if message), None)
 
     def answer(self, decision: Decision) -> None:
-        """Decide on `offer` in the buyer's place. The next step sends the order.
+        """Decide on `offer` instead of the buyer's policy. The next step sends the order.
 
         Args:
             decision: How much of the offer to order.
@@ -295,9 +295,9 @@ class MarketModel(ProcessModel):
             raise InputError(str(error)) from None
 
     def cut_short(self) -> None:
-        """End the search with the best plans so far, and the run with the present session.
+        """Stop the search at the best plans so far, and end the run after this session.
 
-        It only sets a flag, so a signal handler or another thread may call it.
+        This only sets a flag, so a signal handler or another thread may call it.
         """
         self.aggregator.cut_short()
 

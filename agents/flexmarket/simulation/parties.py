@@ -23,14 +23,20 @@ class Parties(NamedTuple):
 
 
 def whole_market(scenario: Scenario) -> Parties:
-    """Every party but those whose places are left to outside agents."""
+    """Return all the scenario's parties, except those that outside agents play."""
     names = [b.terms.name for b in scenario.buyers]
     buyers = [Address("buyer", n) for n in names if n not in scenario.settings.outside.buyers]
     return Parties(SIMULATOR, [*_own_sites(scenario), *buyers, OBSERVER, AGGREGATOR])
 
 
 def some_sites(scenario: Scenario, choice: str | None) -> Parties:
-    """One site by its name, `FIRST-LAST` by their places from 0, or all that are not outside."""
+    """Return the HEMS agents that the option `--sites` selects.
+
+    Args:
+        scenario: The scenario that lists the sites.
+        choice: A site's name, a range `FIRST-LAST` of indices from 0, or None for all sites that no
+            outside agent plays.
+    """
     names = [site.name for site in scenario.sites]
     if choice is None:
         if not _own_sites(scenario):
@@ -49,7 +55,7 @@ def some_sites(scenario: Scenario, choice: str | None) -> Parties:
 
 
 def one_buyer(scenario: Scenario, role: str, name: str | None) -> Parties:
-    """The buyer of that role, which needs its name only where there are several."""
+    """Return the buyer with `role` (dso or brp). `name` is needed only if there are several."""
     names = [buyer.terms.name for buyer in scenario.buyers if buyer.terms.role == role]
     if not names:
         raise InputError(f"{scenario.name}: has no buyer with the role {role}")
@@ -61,7 +67,12 @@ def one_buyer(scenario: Scenario, role: str, name: str | None) -> Parties:
 
 
 def logins_of(scenario: Scenario, ranges: Sequence[str]) -> dict[str, Sequence[Address]]:
-    """Every user that a broker for this scenario needs, with the sites that it hosts."""
+    """Return each broker login that the scenario needs, with the sites that the login hosts.
+
+    Args:
+        scenario: The scenario that lists the sites and buyers.
+        ranges: The values of `--sites`, each of which gets a login of its own.
+    """
     everyone = [
         *(Address("hems", name) for name in scenario.site_names),
         *(Address("buyer", buyer.terms.name) for buyer in scenario.buyers),

@@ -36,8 +36,12 @@ _open: ContextVar[Submit | None] = ContextVar("pool", default=None)
 def open_pool(solver: SolverSettings, jobs: int) -> Iterator[Submit]:
     """Start solver processes, and yield a function that submits a job to them.
 
-    There is one for each core, or as set, but no more than `jobs`. With zero workers the work is
-    done in this process. Inside an `early_pool`, that pool is reused.
+    Inside an `early_pool` block, that pool is reused.
+
+    Args:
+        solver: Its `workers` sets the number of processes: by default one per core. With zero, jobs
+            run in this process.
+        jobs: The most jobs that can run at once, which caps the number of processes.
     """
     if solver.workers == 0 or not jobs:
         yield run_here
@@ -52,7 +56,7 @@ def open_pool(solver: SolverSettings, jobs: int) -> Iterator[Submit]:
 
 @contextmanager
 def early_pool(solver: SolverSettings, jobs: int) -> Iterator[None]:
-    """Start the pool ahead of the markets in the block, so that it loads while they do."""
+    """Start the solver processes in advance, for all markets run inside the block."""
     with open_pool(solver, jobs) as submit:
         token = _open.set(submit)
         try:
@@ -81,7 +85,7 @@ def open_executor(count: int, modules: Sequence[str] = ()) -> Iterator[Executor]
 
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Workers started in this block do not see a Ctrl-C that comes while they are loading."""
+    """Block SIGINT, so that workers started in the block survive a Ctrl-C while loading."""
     if sys.platform == "win32":
         yield
         return
@@ -128,8 +132,9 @@ def _wait_for_end(parent: int) -> None:
 Job = Callable[[], Any]
 _Queue = deque[tuple[Job, Future[Any]]]
 
-#: A batch lasts about this long, so that replies keep coming and no question is repeated.
+#: The target duration of a batch, short enough that the aggregator does not resend its signals.
 _BATCH_S = 0.1
+#: The most batches queued at one worker.
 _DEPTH = 2
 
 
@@ -144,9 +149,9 @@ class _Worker:
 class Batcher:
     """Sends jobs to workers in batches, as each transfer costs a tenth of a quick solve.
 
-    Each worker has up to two batches queued. Batches shrink with the queue, so all end together.
-    Each executor is one process. Jobs with the same `owner` go to the same one, which keeps that
-    owner's program; any other job goes to the first that is free.
+    Each executor is one worker process. Batches shrink with the queue, so that the workers finish
+    together. Jobs with the same `owner` attribute go to the same worker, which caches that owner's
+    optimisation model. Any other job goes to the first free worker.
     """
 
     def __init__(self, executors: Sequence[Executor]) -> None:
@@ -155,7 +160,7 @@ class Batcher:
         self._worker_of: dict[Hashable, _Worker] = {}
         self._shared: _Queue = deque()
         self._lock = threading.Lock()
-        #: The time of one job, by whether it is owned.
+        #: The latest mean duration of a job, keyed by whether the job has an `owner`.
         self._job_s = {False: _BATCH_S, True: _BATCH_S}
 
     def submit(self, job: Job) -> Future[Any]:
@@ -190,7 +195,7 @@ class Batcher:
                 running.add_done_callback(partial(self._end, worker, is_owned, futures))
 
     def _has_work(self, worker: _Worker) -> bool:
-        """The last shared jobs wait for an idle worker, and not behind a long one."""
+        """Return whether to send `worker` a batch. The last shared jobs go to idle workers."""
         return bool(worker.own) or len(self._shared) > worker.batches * len(self._workers)
 
     def _take(self, worker: _Worker) -> list[tuple[Job, Future[Any]]]:
@@ -208,7 +213,7 @@ class Batcher:
     ) -> None:
         if batch.cancelled():
             return
-        if (error := batch.exception()) is not None:  # it ends the run, so nothing more is sent
+        if (error := batch.exception()) is not None:  # an error ends the run: send no more jobs
             for future in futures:
                 future.set_exception(error)
             return

@@ -40,7 +40,7 @@ class Progress:
 Listener: TypeAlias = Callable[[Progress], None]
 
 
-#: Answers that have come for less long than this say too little about their pace.
+#: The shortest time over which the rate of replies is measured for an estimate.
 _SETTLED_S = 0.5
 _CLOSING_STAGES = ("settlement", "results")
 
@@ -57,9 +57,12 @@ class Pace:
         self._done_before = 0
 
     def left_s(self, now: Progress, search_left_s: float | None, link_time: float) -> float | None:
-        """Real seconds until the last session ends, or with one session until its stage does.
+        """Estimate the wall-clock seconds left in the run or, with one session, in the stage.
 
-        `search_left_s` and `link_time` are on the link's clock, which may be a simulated one.
+        Args:
+            now: The present progress.
+            search_left_s: The search's own estimate, on the link's clock, which may be simulated.
+            link_time: The present time on the link's clock.
         """
         at = self._clock()
         self._follow(now, at, link_time)
