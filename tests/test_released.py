@@ -60,6 +60,15 @@ def test_a_released_scenario_loads(name):
     assert case.buyers
 
 
+def test_a_setting_without_effect_runs_and_is_a_warning_in_the_summary_and_the_story():
+    flat = {"buy_eur_kwh": 0.3, "sell_eur_kwh": 0.05}
+    changes = {"profiles.synthetic": 1, "buyers": [], "tariffs.flat": flat, "faults.slow_s": 9}
+    result = flexmarket.run(flexmarket.load("small", changes), "memory")
+    for key in ("tariffs.flat", "faults.slow_s"):
+        assert f"{key}: has no effect" in " ".join(result.summary["warnings"])
+        assert f"Warning: {key}: has no effect" in result.story()
+
+
 def test_the_released_example_hems_takes_part_in_a_market(tmp_path):
     example = as_released("docs/examples/hems.py")
     case = scenario(

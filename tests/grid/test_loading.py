@@ -67,13 +67,17 @@ def test_what_is_refused(tmp_path, network, bus, message):
         ({"grid.synthetic": True}, "exactly one of file and synthetic"),
         ({"grid.min_voltage_pu": 1.2}, "should be below max_voltage_pu"),
         ({"grid.file": "absent.json"}, "absent.json"),
-        ({"grid.transformer_kva": 100}, "grid.transformer_kva: has no effect"),
         ({"outside.sites": ["guest"]}, "site 'guest' has no bus"),
     ],
 )
 def test_settings_that_are_refused(tmp_path, overrides, message):
     with pytest.raises(InputError, match=message):
         load_on(tmp_path, net(), ["B"], overrides)
+
+
+def test_a_feeder_setting_beside_a_file_is_a_warning(tmp_path):
+    case = load_on(tmp_path, net(), ["B"], {"grid.transformer_kva": 100})
+    assert "grid.transformer_kva: has no effect" in " ".join(case.warnings)
 
 
 def test_what_is_left_out_is_a_warning(tmp_path):

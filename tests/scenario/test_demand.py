@@ -1,5 +1,6 @@
 """Weather, hot water and charging sessions on their way from a scenario to the devices."""
 
+import re
 import pickle
 
 import numpy as np
@@ -272,8 +273,7 @@ def test_who_is_uncontrolled(read):
     ],
 )
 def test_idle_settings_of_devices(read, settings, files, reason):
-    with pytest.raises(InputError, match=reason):
-        read(SYNTHETIC | settings, **files)
+    assert re.search(reason, " ".join(read(SYNTHETIC | settings, **files).warnings))
 
 
 def test_only_a_limit_that_appliances_must_break_is_refused(read):

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from flexmarket import InputError, load
+from flexmarket import load
 from flexmarket.scenario.bundled import bundled_files
 
 FLAT = {"buy_eur_kwh": 0.3, "sell_eur_kwh": 0.05}
@@ -22,7 +22,6 @@ def folder(tmp_path):
         "home.csv": "time,load_kwh\n" + "".join(f"2018-06-28 {h:02}:00,1\n" for h in range(24)),
         "sites.csv": "site,power_kw\nhome,2\n",
         "blind.py": "def take(offer): ...",
-        "thrifty.py": "def take(offer): return offer.terms.budget_eur",
     }
     for name, text in files.items():
         (tmp_path / name).write_text(text, encoding="utf-8")
@@ -47,8 +46,6 @@ def folder(tmp_path):
         (f"{DSO}.budget_eur", 0, RED, "red light"),
         (f"{DSO}.accept_share", 0.5, RED, "red light"),
         (f"{DSO}.policy", "blind.py:take", RED, "red light"),
-        (f"{DSO}.budget_eur", 1, POLICY, "the policy decides"),
-        (f"{DSO}.max_price_eur_kwh", 1, POLICY, "the policy decides"),
         (f"{DSO}.capacity", {"other_load_kw": 5}, {}, "has no limit"),
         ("faults.slow_s", 9, {}, "nothing is delayed"),
         ("faults.reorder_s", 9, {}, "nothing is delayed"),
@@ -57,10 +54,9 @@ def folder(tmp_path):
         ("prices.windows", [{"start": "01:00", "end": "02:00"}], {}, "states no price"),
     ],
 )
-def test_an_idle_setting_is_refused_with_its_reason_and_cure(folder, key, value, beside, reason):
-    message = rf"scenario\.toml: {key}\S*: has no effect, because .*{reason}.*; remove it, or \w"
-    with pytest.raises(InputError, match=message):
-        load(folder, beside | {key: value})
+def test_an_idle_setting_gets_a_warning_with_reason_and_advice(folder, key, value, beside, reason):
+    (warning,) = load(folder, beside | {key: value}).warnings
+    assert re.match(rf"{key}\S*: has no effect, because .*{reason}.*; remove it, or \w", warning)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +83,7 @@ def test_one_that_another_run_may_need_is_a_warning(folder, key, value, beside):
     [
         {"algorithm.rho": 1},
         RED | {f"{DSO}.accept_share": 1},
-        {f"{DSO}.policy": "thrifty.py:take", f"{DSO}.budget_eur": 1},
+        POLICY | {f"{DSO}.budget_eur": 1, f"{DSO}.max_price_eur_kwh": 1},
         {"buyers": [{"name": name, "light": "red", "max_price_eur_kwh": 1} for name in "ab"]},
         {"faults": {"slow": 0, "slow_s": 9, "dropouts": [{"share": 0}]}},
         {"tariffs.flat": FLAT, "sites.tariffs": ["flat"]},

@@ -20,7 +20,7 @@ from flexmarket.scenario.consistency import oddities, overloads
 from flexmarket.scenario.grid import check_flow
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.homes import homes_of, own_loads_kwh
-from flexmarket.scenario.idle import by_position, idle_at_sites, idle_settings
+from flexmarket.scenario.idle import idle_warnings
 from flexmarket.scenario.portfolio import build_site
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.scenario.schema import ScenarioFile
@@ -31,27 +31,25 @@ def load(
     source: str | Path | None = None,
     overrides: Mapping[str, object] | None = None,
     *,
-    varied: Collection[str] = (),
+    varied: Collection[str] = (),  # noqa: ARG001
 ) -> Scenario:
     """Load a TOML file, a folder that holds `scenario.toml`, a bundled name, or the default.
 
     `overrides` replace settings of the file by dotted key, such as `{"solver.name": "highs"}` or
     `{"buyers.dso.budget_eur": 2}`; None removes a setting. A DataFrame may stand for a file,
     as in `{"profiles.file": frame}`. Bad input raises InputError.
-    `varied` names the keys that a sweep varies: a setting that they leave idle is only a warning.
+    `varied` is accepted for compatibility, and ignored.
     """
-    scenario, findings = examine(source, overrides, varied)
+    scenario, findings = examine(source, overrides)
     if scenario is None or findings.problems:
         raise InputError("\n".join(findings.problems))
     return scenario
 
 
 def examine(
-    source: str | Path | None,
-    overrides: Mapping[str, object] | None = None,
-    varied: Collection[str] = (),
+    source: str | Path | None, overrides: Mapping[str, object] | None = None
 ) -> tuple[Scenario | None, Findings]:
-    """As much of a scenario as can be loaded, and all that was found on the way."""
+    """Load as much of a scenario as possible, and collect its problems, warnings and notes."""
     findings, scenario = Findings(), None
     with findings.collecting(), _within_memory(source), frames_as_files(overrides or {}) as plain:
         path = _locate(source)
@@ -59,12 +57,7 @@ def examine(
             scenario, rows = _assemble(settings, path, findings)
             # A wrong setting is left out, which could make a right one look idle.
             if scenario is not None and not findings.problems:
-                changed = by_position(plain, settings), by_position(varied, settings)
-                for idle in (*idle_settings(settings), *idle_at_sites(scenario, rows)):
-                    if idle.is_refused(*changed):
-                        findings.problems.append(f"{path}: {idle}")
-                    else:
-                        findings.warnings.append(f"{idle}.")
+                findings.warnings += idle_warnings(scenario, rows)
     if scenario is not None:
         findings.problems += abridged(list(overloads(scenario, path)))
         if scenario.grid is not None:

@@ -133,7 +133,7 @@ def sweep(
     _check_folder(directory)
 
     def scenario_at(point: Point) -> Scenario:
-        return load(scenario, {**(overrides or {}), **point}, varied=point)
+        return load(scenario, {**(overrides or {}), **point})
 
     shown = _points(
         {key: list(map(_shown, values, itertools.count())) for key, values in grid.items()}
