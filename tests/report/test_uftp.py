@@ -179,7 +179,7 @@ def isp_element(start, duration=1, watts=-4000):
         ({'Revision="1"': 'Revision="2"', "ean.1": "ean.2"}, 2),
         ({'Revision="1"': 'Revision="2"', "a.example": "b.example"}, 2),
         ({'ID="1"': 'ID="2"', "4000": "8000"}, 3),
-        ({"4000": "8000"}, None),
+        ({"4000": "8000"}, 3),
     ],
 )
 def test_only_a_revision_of_the_same_request_replaces_it(tmp_path, changes, expected):
@@ -189,17 +189,20 @@ def test_only_a_revision_of_the_same_request_replaces_it(tmp_path, changes, expe
     for old, new in changes.items():
         text = text.replace(old, new)
     (second := tmp_path / "second.xml").write_text(text)
-    if expected:
-        assert total_kwh(first, second) == {1: expected}
-    else:
-        with pytest.raises(flexmarket.InputError, match=r"second.xml: .*first.xml.*Revision"):
-            total_kwh(first, second)
+    assert total_kwh(first, second) == {1: expected}
+    warnings = scenario(buyer("dso", flex_requests=[str(first), str(second)])).warnings
+    assert ("raise the Revision" in " ".join(warnings)) == (changes.keys() == {"4000"})
 
 
 def need_kwh(folder, text):
     (folder / "request.xml").write_text(text)
     case = scenario(buyer("dso", flex_requests=[str(folder / "request.xml")]))
     return {t: kwh for t, kwh in enumerate(case.buyers[0].needs[0].flex_kwh) if kwh}
+
+
+def test_an_available_isp_may_overlap_or_pass_the_end_of_the_day(tmp_path):
+    available = '<ISP Disposition="Available" MinPower="0" MaxPower="1" Start="1" Duration="100"/>'
+    assert need_kwh(tmp_path, REQUEST.format(available + isp_element(1))) == {1: 1}
 
 
 def test_a_request_in_another_zone_and_period_keeps_its_energy(tmp_path):

@@ -1,7 +1,7 @@
 """Weather, hot water and charging sessions on their way from a scenario to the devices."""
 
-import re
 import pickle
+import re
 
 import numpy as np
 import pandas as pd

@@ -53,11 +53,6 @@ REFUSED = {
         {},
         [columns(charge="Akku rein kW", discharge="Akku raus kW")],
     ),
-    "own load": (
-        table("grid_kw,pv_kw,Whole house usage (kW)", "1,1,2"),
-        {},
-        [columns(load="Whole house usage (kW)"), columns(ignore="Whole house usage (kW)")],
-    ),
     "second string": (
         table("load_kw,PV (kW),PV 2 (kW)", "2,0.5,0.5"),
         {},
@@ -98,7 +93,6 @@ REFUSED = {
         {},
         [{"rows": {"No": "2"}}],
     ),
-    "no export": (table("import_kw,pv_kw", "1,1"), {}, [columns(sold=[])]),
     "entities": (
         history(house_load=2, solar=1, solar_east=0.5),
         {"unit": "kWh"},
@@ -172,6 +166,27 @@ def test_a_glitch_invents_no_energy(read, glitch):
     case = read(lines, cumulative=True)
     assert energy(case) == ({4}, {0})
     assert "passed over" in str(case.warnings)
+
+
+@pytest.mark.parametrize(
+    ("lines", "advice"),
+    [
+        (table("grid_kw,pv_kw,Whole house usage (kW)", "1,1,2"), "profiles.columns.ignore"),
+        (table("import_kw,pv_kw", "1,1"), "profiles.columns.sold"),
+        (table("load_kw,PV (kW),PV 1 (kW),PV 2 (kW)", "2,1,0.5,0.5"), "profiles.columns.pv"),
+        (table("day_load_kw,lee_load_kw", "2,2"), "profiles.wide"),
+    ],
+)
+def test_a_doubt_about_a_likely_reading_is_a_warning(read, lines, advice):
+    (warning,) = read(lines).warnings
+    assert advice in warning
+
+
+def test_a_surplus_without_an_export_column_is_refused(read):
+    lines = table("import_kw,pv_kw", "0,1")
+    with pytest.raises(InputError, match=r"profiles\.columns\.sold"):
+        read(lines)
+    assert energy(read(lines, **columns(sold=[]))) == ({1}, {1})
 
 
 def test_a_site_with_only_pv_has_no_load(read):

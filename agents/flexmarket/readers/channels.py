@@ -13,6 +13,7 @@ import numpy as np
 from flexmarket.base import Array, minutes
 from flexmarket.errors import InputError
 from flexmarket.readers import omie
+from flexmarket.readers.dates import UNIX, has_date, is_time
 from flexmarket.readers.flaws import SoundRows
 from flexmarket.readers.header import (
     CLOCK,
@@ -21,12 +22,12 @@ from flexmarket.readers.header import (
     HOURS,
     SITES,
     STARTS,
-    TITLE_ROWS,
     is_footer,
     series_table,
     time_words,
 )
 from flexmarket.readers.labels import chosen_rows, is_identifier, label_column
+from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import SeriesSettings, Source
@@ -41,7 +42,7 @@ from flexmarket.readers.table import (
     tidy,
     words,
 )
-from flexmarket.readers.times import UNIX, UNREADABLE, Times, has_date, is_time, series_times
+from flexmarket.readers.times import UNREADABLE, Times, series_times
 from flexmarket.readers.window import FAR_MARGIN_H, MARGIN_H, days_near
 
 _PARTS = ("year", "month", "day", "hour", "minute")
@@ -205,10 +206,11 @@ def _own_columns(
     """Of tables side by side, keep those with the chosen times. Also name the other columns."""
     main = _stamps(table, time, source.settings.time_format)[1][0]
     base = re.sub(r" #\d+$", "", main.name)
-    own, beside, is_own = [], [], True
+    own, beside, is_own = list[Column](), [], True
     for column in table.columns:
         if re.sub(r" #\d+$", "", column.name) == base:
             is_own = column.texts == main.texts and np.array_equal(column.codes, main.codes)
+            is_own |= own == [main] and not time  # the same table's times, written another way
             if not is_own and not time and 2 * len(column.texts) > len(main.texts):
                 raise InputError(
                     f"{table.path}: has tables side by side, under {main.name!r} and "

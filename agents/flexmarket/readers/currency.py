@@ -13,6 +13,8 @@ _OTHERS = (
 )
 _OTHER_CENTS = r"p|pence|ore|øre|gr|rp|rappen"
 _NO_MONEY = r"pri[cjxs]\w*|pre[cis]\w*|cost|rate|tariff?|buy|sell|spot|import|export|ahead|value|e"
+#: Words that say what a price includes, and may stand where a currency would.
+_QUALIFIERS = r"vat|iva|tva|btw|mwst|ttc|tax|taxes|net|netto|gross|brutto|total|energy|electricity"
 
 
 class Money(NamedTuple):
@@ -31,7 +33,9 @@ def money_in(heading: str) -> Money:
     name = words(heading)
     per = re.search(r"([^\W\d_]+)\.? ?(/|per ) ?[km]wh", heading, re.IGNORECASE)
     token = per[1] if per else ""
-    is_known = re.fullmatch(f"{_CENTS}|{_EURO}|{_NO_MONEY}|", words(token)) is not None
+    is_known = (
+        re.fullmatch(f"{_CENTS}|{_EURO}|{_NO_MONEY}|{_QUALIFIERS}|", words(token)) is not None
+    )
     small = re.search(rf"\b({_OTHER_CENTS})( per)? [km]wh\b", name)
     is_euro = re.search(rf"\b({_EURO})\b", name) is not None
     named = None if is_euro else re.search(rf"\b({_OTHERS})\b(?<!\bfr)", name)
@@ -40,4 +44,4 @@ def money_in(heading: str) -> Money:
     found = sign or small or named
     foreign = token if is_code and not is_known else found[found.re.groups > 0] if found else None
     is_cents = bool(small or "¢" in heading or re.search(rf"\b({_CENTS})\b", name))
-    return Money(foreign, is_cents, is_euro and not foreign, is_known or bool(foreign))
+    return Money(foreign, is_cents, is_euro and not foreign, is_known or is_euro or bool(foreign))

@@ -5,10 +5,11 @@ from collections import Counter
 from itertools import accumulate, takewhile, zip_longest
 
 from flexmarket.errors import InputError
+from flexmarket.readers.dates import has_date, is_time
+from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet
 from flexmarket.readers.table import NO_NUMBER, Table, number, tidy, words
-from flexmarket.readers.times import has_date, is_time
 
 SITES = (
     "site",
@@ -33,7 +34,6 @@ ENDS = ("end", "end time", "interval end", "period end", "period ending", "hour 
 HOURS = ("hour", "hour ending", "hora", "stunde")
 CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
 
-TITLE_ROWS = 60
 #: A preamble has fewer rows with dates than this.
 _PREAMBLE_ROWS = 12
 _UNIT = re.compile(r"((eur|ct|c|cent) )?[km]?wh?|eur|")

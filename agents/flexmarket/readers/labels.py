@@ -57,7 +57,9 @@ def label_column(stamps: Column, sites: Column | None, others: list[Column]) -> 
     candidates = [c for c in others if 1 < len(c.texts) <= _MOST_LABELS and _holds_labels(c)]
     if not candidates:
         return None
-    for column in candidates:
+    # Beside a column of PV, "import" or "export" only remarks on the row's balance.
+    has_pv = any(re.search(r"\b(pv|solar)\b", words(column.name)) for column in others)
+    for column in () if has_pv else candidates:
         if all(any(re.search(way, words(text)) for text in column.texts) for way in _DIRECTIONS):
             return column
     keys = stamps.codes + (len(stamps.texts) * sites.codes if sites else 0)

@@ -5,6 +5,8 @@ from flexmarket.errors import InputError
 FILE_BYTES = 256 * 2**20
 #: A table of time series with more cells is read only near the horizon.
 WHOLE_CELLS = 500_000
+#: A table's header is searched for in this many rows from the top.
+TITLE_ROWS = 60
 SITES = 100_000
 SITE_PERIODS = 20_000_000
 

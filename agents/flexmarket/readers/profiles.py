@@ -72,7 +72,7 @@ def read_profiles(source: _Source, horizon: Calendar, hot_water: bool = False) -
                         f"{homes[site]}: site {site!r} has {has} but no load; if that is so, set "
                         f"{key}.columns.load = []"
                     )
-                powers_kw.append(_load_and_pv_kw(homes[site], str(site), quantities, axis))
+                powers_kw.append(_load_and_pv_kw(homes[site], str(site), quantities, axis, source))
                 if (water_kw := quantities.get("hot_water")) is not None:
                     water_kwh[str(site)] = (water_kw.clip(min=0) * horizon.period_hours).round(12)
     load_kwh, pv_kwh = (np.stack(powers_kw, axis=1) * horizon.period_hours).round(12) + 0.0
@@ -89,7 +89,8 @@ def _specs(
     check_balance(file, kinds, source)
     unneeded |= set() if hot_water else {"hot_water"}
     needed = [label for label, kind in kinds.items() if kind.quantity not in unneeded]
-    units = {label: _unit(file, label, source) for label in needed}
+    sites = {words(kind.site or "") for kind in kinds.values()}
+    units = {label: _unit(file, label, source, sites) for label in needed}
     specs, counts_up = {}, settings.cumulative
     if counts_up is None and file.vendor == "Home Assistant":
         counts_up = True
@@ -108,11 +109,11 @@ def _specs(
     return specs
 
 
-def _unit(file: SeriesFile, label: str, source: _Source) -> str:
+def _unit(file: SeriesFile, label: str, source: _Source, sites: set[str]) -> str:
+    """Return a column's unit. `sites` are the site names in the headings, which are no units."""
     stated, settings, key = unit_in(label), source.settings, source.key
-    if not stated and (
-        other := re.search(r"\b(k?va|k?var|k?vah|k?varh|[mg]j|gwh?|m3)$", words(label))
-    ):
+    other = re.search(r"\b(k?va|k?var|k?vah|k?varh|[mg]j|gwh?|m3)$", words(label))
+    if not stated and other and not {other[0]} < sites:
         raise InputError(
             f"{file.path}: {label!r} is in {other[0]}, not in one of {', '.join(UNITS)}; "
             f"name another column in {key}.columns"
@@ -155,19 +156,31 @@ def _check_names(file: SeriesFile, names: set[str], source: _Source) -> None:
     source.findings.warnings += doubts(file.path, encoding, sorted(names), advice)
 
 
-def _load_and_pv_kw(path: Path, site: str, kw: dict[str, Array], axis: Axis) -> Array:
+def _load_and_pv_kw(
+    path: Path, site: str, kw: dict[str, Array], axis: Axis, source: _Source
+) -> Array:
     """Derive load and PV, keeping the net load. With only a meter, its feed-in counts as PV."""
     nothing = np.zeros(len(axis.starts_s))
     for quantity in kw.keys() - {"net", "charge", "discharge"}:
         if kw[quantity].min() < -_NOISE_KW:
             time = axis.format_time(axis.starts_s[kw[quantity].argmin()])
-            hint = f"; if it is the net load, name it in {axis.source.key}.columns.net"
+            hint = f"; if it is the net load, name it in {source.key}.columns.net"
             advice = hint if quantity == "load" else ""
             raise InputError(
                 f"{path}: the {quantity.replace('_', ' ')} of site {site!r} is negative at "
                 f"{time}{advice}"
             )
     pv_kw = kw.get("pv", nothing)
+    is_one_way = {"bought", "pv"} <= kw.keys() and not kw.keys() & {"load", "net", "sold"}
+    if is_one_way and source.settings.columns.sold is None:
+        doubt = (
+            f"{path}: has PV and import but no export; name the export in "
+            f"{source.key}.columns.sold, or set that to [] if nothing is fed in"
+        )
+        if ((pv_kw > _NOISE_KW) & (kw["bought"] <= 0)).any():  # a surplus has gone somewhere
+            raise InputError(doubt)
+        if f"{doubt}." not in source.findings.warnings:
+            source.findings.warnings.append(f"{doubt}.")
     if "load" in kw:
         load_kw = kw["load"] - (nothing if "pv" in kw else kw.get("sold", nothing))
     elif not kw.keys() & {"net", "bought", "sold"}:

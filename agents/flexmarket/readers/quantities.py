@@ -1,6 +1,7 @@
 """Recognise the quantity and the unit of each heading in a file of load and PV."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from itertools import permutations
 from typing import NamedTuple
@@ -30,6 +31,7 @@ _STATED = (*_NAMES, "charge", "discharge")
 _HOME = r"home|house|household|haus"
 _BATTERY = r"batt|powerwall|akku|accu\b|speicher|storage|\bess\b|discharg"
 _NO_FLOW = r"\b(soc|level|state|temp\w*|voltage|spannung|current|capacity|remaining|v|a)\b"
+_NO_BATTERY_FLOW = r"\b(cycles?|zyklen|health|soh|status|mode|price|cost|heat\w*)\b"
 _FLOW = r"grid|netz|net|self|eigen|direct|direkt|battery|batterie|akku|import|export|pv|solar"
 _TOTAL = r"\b(total|sum|gesamt\w*|summe|totaal|totale)\b"
 _REGISTER = (
@@ -149,7 +151,13 @@ def _plain(
         kinds |= dict.fromkeys(homes, Quantity("load"))
     for quantity in _NAMES.keys() - stated.keys():
         same = [label for label in labels if kinds.get(label) == Quantity(quantity)]
-        if len(same) > 1 and set(map(_bare, same)) not in _PARTS:
+        if len(same) < 2 or set(map(_bare, same)) in _PARTS:
+            continue
+        columns = [column for column in file.table.columns if column.name in same]
+        are_copies = len({(*column.texts, column.codes.tobytes()) for column in columns}) == 1
+        if are_copies and len(set(map(unit_in, same))) == 1:
+            kinds = {label: kind for label, kind in kinds.items() if label not in same[1:]}
+        else:
             raise InputError(
                 f"{file.path}: both {same[0]!r} and {same[1]!r} may be the {quantity}; "
                 f"set {key}.columns.{quantity}"
@@ -193,7 +201,9 @@ def _check_parts(file: SeriesFile, kinds: Mapping[str, str], key: str) -> None:
     for quantity in dict.fromkeys(kinds.values()):
         same = {label: set(words(label).split()) for label, q in kinds.items() if q == quantity}
         for (one, its), (other, others) in permutations(same.items(), 2):
-            if its < others or (its - others) & {"total", "today", "daily", "monthly", "power"}:
+            # Home Assistant names a second device of one model like the first, with a number.
+            is_part = its < others and not all(map(str.isdecimal, others - its))
+            if is_part or (its - others) & {"total", "today", "daily", "monthly", "power"}:
                 raise InputError(
                     f"{file.path}: {one!r} and {other!r} may count the same energy; list those "
                     f"that add up in {key}.columns.{quantity}"
@@ -243,17 +253,23 @@ def _shown(labels: list[str]) -> str:
 
 
 def _check_sites(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Source) -> None:
-    """Raise InputError if what was taken for sites are one home's registers, or a total."""
+    """Check that the names taken for sites are not one home's meter registers, or a total.
+
+    A register's name among ordinary names, such as a family called Day, only gets a warning.
+    """
     settings, key = source.settings, source.key
     sites = {label: words(kind.site or "") for label, kind in kinds.items()}
     registers = [
         label for label, site in sites.items() if re.fullmatch(f"{_REGISTER}|{_FLOW}", site)
     ]
     if registers and not (settings.wide or settings.pv_file):
-        raise InputError(
+        doubt = (
             f"{file.path}: {_shown(registers)} look like the channels of one home, not like "
             f"sites; list those that add up in {key}.columns.load and {key}.columns.pv"
         )
+        if len(registers) == len(sites) or any(re.fullmatch(_FLOW, s) for s in sites.values()):
+            raise InputError(doubt)
+        source.findings.warnings.append(f"{doubt}, or set {key}.wide = true if they are sites.")
     totals = [label for label, site in sites.items() if re.fullmatch(_TOTAL, site)]
     if 0 < len(totals) < len(sites) and settings.only is None:
         raise InputError(
@@ -265,7 +281,11 @@ def _check_sites(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Sourc
 def _check_ignored(
     file: SeriesFile, kinds: Mapping[str, Quantity], rest: list[str], source: _Source
 ) -> None:
-    """Raise InputError if a column that is left over could change the load or the PV."""
+    """Check the unused columns, `rest`, for energy that belongs to the load or the PV.
+
+    A column whose omission gives wrong values raises InputError: a battery behind the meter, or a
+    second part beside the used one. A submeter, or a set of parts beside its total, gets a warning.
+    """
     columns, key = source.settings.columns, f"{source.key}.columns"
     found = {kind.quantity for kind in kinds.values()}
     is_derived = "load" not in found and bool(found & {"net", "bought"})
@@ -274,40 +294,29 @@ def _check_ignored(
         for c in file.channels
         if c.label in rest and re.search("[1-9]", "".join(c.column.texts))
     }
+    parts = defaultdict[str, dict[str, str]](dict)
     for label in (label for label in rest if label in moving):
         name = words(label)
         if "%" in label or re.search(_NO_FLOW, name):
             continue
-        if is_derived and re.search(_BATTERY, name):
+        if is_derived and re.search(_BATTERY, name) and not re.search(_NO_BATTERY_FLOW, name):
             raise InputError(
                 f"{file.path}: the meter includes the battery, {label!r}; name the home's own load "
                 f"in {key}.load, or the battery's flows in {key}.charge and {key}.discharge"
             )
         is_load = re.search(rf"\b({_NAMES['load']}|{_HOME})\b", name) and unit_in(label)
         if is_derived and is_load and columns.load is None:
-            raise InputError(
-                f"{file.path}: is {label!r} the home's load? Name it in {key}.load, or else in "
-                f"{key}.ignore"
+            source.findings.warnings.append(
+                f"{file.path.name}: the load is derived from the meter. If {label!r} is the "
+                f"home's whole load, name it in {key}.load, or else in {key}.ignore."
             )
-        part = re.fullmatch(rf"(.+?) ?(\d|{_REGISTER})", _bare(label))
-        quantity = _quantity(part[1]) if part else None
-        used = [each for each, kind in kinds.items() if kind == Quantity(str(quantity))]
-        if (
-            used
-            and getattr(columns, str(quantity)) is None
-            and not re.search(_TOTAL, words(used[0]))
-        ):
-            raise InputError(
-                f"{file.path}: does {label!r} add to {used[0]!r}? List all that add up in "
-                f"{key}.{quantity}"
-            )
-    if (
-        is_derived
-        and {"bought", "pv"} <= found
-        and not found & {"sold", "net"}
-        and columns.sold is None
-    ):
-        raise InputError(
-            f"{file.path}: has PV and import but no export, so the load is unknown; name the "
-            f"export in {key}.sold, or set that to [] if nothing is fed in"
-        )
+        if part := re.fullmatch(rf"(.+?) ?(\d|{_REGISTER})", _bare(label)):
+            parts[str(_quantity(part[1]))][label] = part[2]
+    for quantity, marks in parts.items():
+        used = [label for label, kind in kinds.items() if kind == Quantity(quantity)]
+        if used and getattr(columns, quantity) is None and not re.search(_TOTAL, words(used[0])):
+            doubt = f"{file.path}: does {next(iter(marks))!r} add to {used[0]!r}?"
+            doubt += f" List all that add up in {key}.{quantity}"
+            if len(marks) == 1 or all(re.fullmatch("[2-9]", mark) for mark in marks.values()):
+                raise InputError(doubt)
+            source.findings.warnings.append(f"{doubt}; {used[0]!r} was taken for their total.")

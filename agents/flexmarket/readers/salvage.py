@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
+from flexmarket.readers.dates import is_time, possible_days
 from flexmarket.readers.findings import Findings
 from flexmarket.readers.flaws import FlawedRowsError, SoundRows, passed_over
 from flexmarket.readers.sheet import Sheet
 from flexmarket.readers.table import tidy
-from flexmarket.readers.times import is_time
-from flexmarket.readers.window import possible_days
 
 T = TypeVar("T")
 

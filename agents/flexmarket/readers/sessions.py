@@ -15,10 +15,12 @@ from pydantic import Field
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import zone_in
+from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.flaws import SoundRows
-from flexmarket.readers.header import SITES, TITLE_ROWS, is_footer, stacked, time_words
+from flexmarket.readers.header import SITES, is_footer, stacked, time_words
 from flexmarket.readers.horizon import Calendar
+from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import FileSettings, Names, Source, ZoneName, zone_of
@@ -34,7 +36,7 @@ from flexmarket.readers.table import (
     words,
 )
 from flexmarket.readers.text import files_named
-from flexmarket.readers.times import Times, has_date, read_times
+from flexmarket.readers.times import Times, read_times
 from flexmarket.readers.window import FAR_MARGIN_H
 
 _HEADINGS = {

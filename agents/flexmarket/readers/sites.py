@@ -94,11 +94,12 @@ def _columns(
         for column in table.columns:
             key, factor = words(column.name).replace(" ", "_"), 1.0
             key = dotted if (dotted := re.sub(r"\s", "", column.name).lower()) in allowed else key
-            is_remark = not has_numbers(column) and not did_you_mean(key, allowed)
-            if column is names or is_remark:
-                continue
             if (unit := unit_in(column.name)) and key not in allowed and "eur" not in key:
                 key, factor = f"{key.rpartition('_')[0]}_kw{'h' * unit.endswith('h')}", UNITS[unit]
+            # Text under an unknown heading is a remark, unless the heading looks misspelt.
+            is_text = key not in allowed and not has_numbers(column)
+            if column is names or (is_text and not did_you_mean(key, allowed if unit else TEXTS)):
+                continue
             if key not in allowed:
                 hint = hint_or_choices(column.name, allowed)
                 findings.problems.append(f"{place}: unknown column {column.name!r}{hint}")

@@ -12,16 +12,17 @@ from pydantic import Field, field_validator, model_validator
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import Channel, SeriesFile, series_file
+from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
-from flexmarket.readers.header import TITLE_ROWS, stacked
+from flexmarket.readers.header import stacked
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
+from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.settings import SeriesSettings, Source, zone_of
 from flexmarket.readers.sheet import Sheet, read_sheet
 from flexmarket.readers.table import NO_NUMBER, is_blank, number, tidy, words
 from flexmarket.readers.text import files_named
-from flexmarket.readers.times import has_date
 
 #: The factor and the offset that turn each unit into degrees Celsius.
 _UNITS = {"C": (1.0, 0.0), "F": (5 / 9, -160 / 9), "K": (1.0, -273.15)}

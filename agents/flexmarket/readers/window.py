@@ -1,18 +1,15 @@
-"""Of a long table of time series, the rows that a run needs."""
+"""Select the rows of a long table of time series that a run needs, to save memory."""
 
 import datetime as dt
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import lru_cache
 from itertools import chain, islice
 from operator import itemgetter
 
-from dateutil import parser
-
+from flexmarket.readers.dates import DATE, possible_days
 from flexmarket.readers.flaws import NEIGHBOURS
-from flexmarket.readers.limits import SITES, WHOLE_CELLS
+from flexmarket.readers.limits import SITES, TITLE_ROWS, WHOLE_CELLS
 from flexmarket.readers.settings import FileSettings, SeriesSettings, Source
 
 #: A row's line, and its cells.
@@ -23,11 +20,6 @@ MARGIN_H = 18
 #: A gap is filled, and a counter or a held value carried on, from up to eight days away.
 FAR_MARGIN_H = 9 * 24
 _EDGE_ROWS = 200
-_DATE = re.compile(
-    r"(?<![\d.])\d{1,4}([./-]) ?\d\d?\1 ?\d{1,4}(?!\d)"
-    r"|\d\d?[ .-]*[A-Za-z]{3,9}[ .,-]*\d{4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
-)
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T: ]?\d{4}(?:\d\d)?Z?)?")
 _TIME_HEADING = re.compile("time|date|datum|zeit|unix|epoch|utc|start")
 _SITE_HEADING = re.compile(r"site|id$|customer|home|house|building|meter|channel|register|type")
 _PARTS = ("year", "month", "day")
@@ -67,7 +59,7 @@ def needed_rows(rows: Iterator[NumberedRow], source: Source[FileSettings]) -> It
         return
     sample = head[-1][1]
     headings = [
-        [row[place].strip().lower() for _, row in head[:60] if place < len(row)]
+        [row[place].strip().lower() for _, row in head[:TITLE_ROWS] if place < len(row)]
         for place in range(len(sample))
     ]
     is_series = source.horizon is not None and isinstance(source.settings, SeriesSettings)
@@ -117,25 +109,24 @@ def _thinned(
 def _date_readers(
     sample: list[str], headings: list[list[str]], source: Source[FileSettings]
 ) -> list[Callable[[list[str]], tuple[int, ...]]]:
-    """For each column of dates, a function from a row to the days that it may mean."""
-
+    """Return, for each column of dates, a function from a row to the days that it may mean."""
     form, stated = getattr(source.settings, "time_format", None) or "", _stated(source, "time")
+    is_formatted = ["%y" in form.lower() and possible_days(cell, form) for cell in sample]
 
     def reader(place: int) -> Callable[[list[str]], tuple[int, ...]]:
-        if _formatted_days(sample[place], form):
-            return lambda row: _formatted_days(row[place], form)
-        return lambda row: possible_days(row[place])
+        own_form = form if is_formatted[place] else None
+        return lambda row: possible_days(row[place], own_form)
 
     places = [
         place
         for place, (cell, names) in enumerate(zip(sample, headings, strict=True))
         if stated in names
-        or _formatted_days(cell, form)
-        or (possible_days(cell) and (_DATE.search(cell) or any(map(_TIME_HEADING.search, names))))
+        or is_formatted[place]
+        or (possible_days(cell) and (DATE.search(cell) or any(map(_TIME_HEADING.search, names))))
     ]
     parts = [place for part in _PARTS for place, names in enumerate(headings) if part in names]
     if not places and len(parts) == len(_PARTS):
-        return [lambda row: possible_days("-".join(row[place].strip() for place in parts))]
+        return [lambda row: possible_days("-".join(row[i].strip() for i in parts), "%Y-%m-%d")]
     return [reader(place) for place in places]
 
 
@@ -148,7 +139,7 @@ def _label_reader(
     places = [
         place
         for place, (cell, names) in enumerate(zip(sample, headings, strict=True))
-        if not _DATE.search(cell) and not re.fullmatch(r"\s*-?\d*[.,:]\d.*|", cell)
+        if not DATE.search(cell) and not re.fullmatch(r"\s*-?\d*[.,:]\d.*|", cell)
         if re.search(r"[^\W\d]", cell)
         or stated & set(names)
         or any(map(_SITE_HEADING.search, names))
@@ -159,41 +150,3 @@ def _label_reader(
 def _stated(source: Source[FileSettings], column: str) -> str | None:
     name = getattr(getattr(source.settings, "columns", None), column, None)
     return name.lower() if name else None
-
-
-@lru_cache(maxsize=2**16)
-def _formatted_days(text: str, form: str) -> tuple[int, ...]:
-    """The ordinal of a cell's date in a stated `strptime` format, if it has one."""
-    if "%y" in form.lower():
-        with suppress(ValueError, re.error):
-            return (dt.datetime.strptime(text.strip(), form).toordinal(),)
-    return ()
-
-
-@lru_cache(maxsize=2**16)
-def possible_days(text: str) -> tuple[int, ...]:
-    """The ordinals of all the dates that a cell may mean."""
-    if written := _DATE.search(text):
-        return _written_days(written[0])
-    compact = _COMPACT.fullmatch(text := text.strip())
-    if compact and (days := _written_days("-".join(compact.groups()))):
-        return days
-    if unix := re.fullmatch(r"(\d{9,10})(\d{3})?(\.\d+)?", text):
-        return (dt.date(1970, 1, 1).toordinal() + int(unix[1]) // 86400,)
-    if serial := re.fullmatch(r"([2-7]\d{4})([.,]\d+)?", text):
-        return (dt.date(1899, 12, 30).toordinal() + int(serial[1]),)
-    return ()
-
-
-@lru_cache(maxsize=2**14)
-def _written_days(text: str) -> tuple[int, ...]:
-    days = []
-    if re.search("[A-Za-z]", text):
-        with suppress(ValueError, OverflowError):
-            days.append(parser.parse(text).toordinal())
-        return tuple(days)
-    a, b, c = map(int, re.findall(r"\d+", text))
-    for year, month, day in ((a, b, c), (c, b, a), (c, a, b)):
-        with suppress(ValueError):
-            days.append(dt.date(year + 2000 * (year < 100), month, day).toordinal())
-    return tuple(days)

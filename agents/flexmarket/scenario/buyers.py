@@ -68,11 +68,15 @@ class BuyerTable(BuyerTerms):
                 return brps.members(self.name)
         return frozenset(sites)
 
-    def needs(self, horizon: Calendar, rolling: Rolling, folder: Path) -> Iterator[Need]:
+    def needs(
+        self, horizon: Calendar, rolling: Rolling, folder: Path, warnings: list[str]
+    ) -> Iterator[Need]:
+        """Yield the buyer's needs. Doubts about its files in `folder` are added to `warnings`."""
         for index, request in enumerate(self.requests):
             with located(f"requests.{index}: "):
                 yield from request.on(horizon, rolling)
-        yield from read_flex_requests([folder / name for name in self.flex_requests], horizon)
+        paths = [folder / name for name in self.flex_requests]
+        yield from read_flex_requests(paths, horizon, warnings)
         for key, table in (("capacity", self.capacity), ("position", self.position)):
             if table is not None:
                 with located(f"{key}: "):

@@ -44,11 +44,12 @@ class _RequestFile:
         return self.sender, self.congestion_point, self.day
 
 
-def read_flex_requests(paths: Sequence[Path], horizon: Calendar) -> list[Stated]:
+def read_flex_requests(paths: Sequence[Path], horizon: Calendar, doubts: list[str]) -> list[Stated]:
     """Read FlexRequests, and return a need for each that no later revision replaces.
 
-    A message that is given twice counts once. Raises InputError if a file is no valid request, or
-    if one that counts asks for a time outside the horizon.
+    A message that is given twice counts once. Files that share a MessageID but differ in their ISPs
+    add up, and a warning is appended to `doubts`. Raises InputError if a file is no valid request,
+    or if one that counts asks for a time outside the horizon.
     """
     requests = [_read(path) for path in paths]
     latest = {each.subject: each.revision for each in sorted(requests, key=lambda r: r.revision)}
@@ -57,10 +58,10 @@ def read_flex_requests(paths: Sequence[Path], horizon: Calendar) -> list[Stated]
         if request.revision == latest[request.subject]:
             first = messages.setdefault((request.subject, request.message_id or request), request)
             if first.requested != request.requested:
-                raise InputError(
+                messages.setdefault((request.subject, request.requested), request)
+                doubts.append(
                     f"{request.path}: has the MessageID and Revision of {first.path}, but other "
-                    "ISPs; raise its Revision to replace that, or give it its own MessageID to add "
-                    "to it"
+                    "ISPs, so the two add up. To replace that request, raise the Revision."
                 )
     return [_need(request, horizon) for request in messages.values()]
 
@@ -86,13 +87,13 @@ def _read(path: Path) -> _RequestFile:
 
 
 def _requested_isps(message: Any) -> Iterator[_RequestedIsps]:
-    """Yield the requested ISPs, and check that all ISPs lie in the day and that none overlap."""
+    """Yield the requested ISPs, and check that they lie in the day and that none overlap."""
     day, zone = message.period.to_date(), zone_named(message.time_zone)
     day_start_s = midnight(day, zone).timestamp()
     length_s = _isp_length_s(message.isp_duration)
     count = int(midnight(day + dt.timedelta(days=1), zone).timestamp() - day_start_s) // length_s
     last = 0
-    for isp in sorted(message.isps, key=lambda isp: isp.start):
+    for isp in sorted(filter(_is_requested, message.isps), key=lambda isp: isp.start):
         if isp.start < 1 or isp.duration < 1:
             raise ValueError(f"ISP {isp.start} needs a Start and a Duration of 1 or more")
         if isp.start <= last:
@@ -142,12 +143,14 @@ def _parsed(text: str) -> Any:
         raise ValueError(f"is no valid UFTP FlexRequest: {' '.join(str(error).split())}") from None
 
 
+def _is_requested(isp: Any) -> bool:
+    return isp.disposition is not None and isp.disposition.value == "Requested"
+
+
 def _requested_w(isp: Any) -> int:
     """Return the ISP's power bound that is nearest to zero or, if that is zero, the other."""
     if isp.min_power > isp.max_power:
         raise ValueError(f"ISP {isp.start} has a MinPower above its MaxPower")
-    if isp.disposition is None or isp.disposition.value != "Requested":
-        return 0
     if isp.min_power < 0 < isp.max_power:
         raise ValueError(f"ISP {isp.start} is requested, but its powers have no direction")
     least, most = sorted((isp.min_power, isp.max_power), key=abs)

@@ -31,7 +31,7 @@ def load(
     source: str | Path | None = None,
     overrides: Mapping[str, object] | None = None,
     *,
-    varied: Collection[str] = (),  # noqa: ARG001
+    varied: Collection[str] = (),
 ) -> Scenario:
     """Load a TOML file, a folder that holds `scenario.toml`, a bundled name, or the default.
 
@@ -192,11 +192,11 @@ def _buyers(
     grid: Grid | None,
 ) -> tuple[Buyer, ...]:
     """While the sites are not known, only their needs are checked."""
-    buyers = []
+    buyers, horizon, rolling = [], settings.horizon, settings.rolling
     for index, table in enumerate(settings.buyers):
         with findings.collecting():
             try:
-                needs = tuple(table.needs(settings.horizon, settings.rolling, path.parent))
+                needs = tuple(table.needs(horizon, rolling, path.parent, findings.warnings))
                 own_grid = grid if table is settings.grid_operator else None
                 if sites:
                     customers = table.customers(sites, zones, brps)
