@@ -57,7 +57,7 @@ def read_sites(
     table = Table.under(sheet, [tidy(cell) for cell in sheet.rows[top]], top + 1)
     names = table.find(SITES)
     assert names is not None  # it marked the header
-    columns = _columns(table, names, settings, f"{sheet.path}, line {sheet.lines[top]}")
+    columns = _columns(table, names, settings, flags, f"{sheet.path}, line {sheet.lines[top]}")
     numeric = [column for key, (column, _) in columns.items() if key not in (*TEXTS, *flags)]
     mark = decimal_mark(table, numeric, source)
     source.findings.notes.append(
@@ -86,19 +86,23 @@ def read_sites(
 
 
 def _columns(
-    table: Table, names: Column, settings: Mapping[str, str], place: str
+    table: Table, names: Column, settings: Mapping[str, str], flags: Collection[str], place: str
 ) -> dict[str, tuple[Column, float]]:
     """By setting, its column and the factor of its unit: `Capacity (Wh)` is `capacity_kwh`."""
     found, allowed = {}, [*TEXTS, *settings]
+    plain = [
+        *TEXTS,
+        *({key.rpartition(".")[2] for key in settings.values()} & {*allowed} - {*flags}),
+    ]
     with all_at_once() as findings:
         for column in table.columns:
             key, factor = words(column.name).replace(" ", "_"), 1.0
             key = dotted if (dotted := re.sub(r"\s", "", column.name).lower()) in allowed else key
             if (unit := unit_in(column.name)) and key not in allowed and "eur" not in key:
                 key, factor = f"{key.rpartition('_')[0]}_kw{'h' * unit.endswith('h')}", UNITS[unit]
-            # Text under an unknown heading is a remark, unless the heading looks misspelt.
+            # Text under an unknown heading is a remark, unless it resembles a `plain` name.
             is_text = key not in allowed and not has_numbers(column)
-            if column is names or (is_text and not did_you_mean(key, allowed if unit else TEXTS)):
+            if column is names or (is_text and not did_you_mean(key, plain)):
                 continue
             if key not in allowed:
                 hint = hint_or_choices(column.name, allowed)
