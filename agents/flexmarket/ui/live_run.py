@@ -1,6 +1,7 @@
 """A market that the live page steps through, and what the page shows of it."""
 
 import threading
+from collections import Counter
 from itertools import groupby
 from typing import Any, TypeVar
 
@@ -220,17 +221,22 @@ class LiveRun:
         """
         record, progress = self._market.aggregator.record, self._market.progress
         searches = []
-        for (session, index, stage), rounds in groupby(
-            record.rounds, lambda each: (each.session, each.trade, each.stage)
+        latest = record.rounds[-1].search if record.rounds else None
+        attempts = Counter[tuple[int, int | None, str]]()
+        for (session, index, stage, search), rounds in groupby(
+            record.rounds, lambda each: (each.session, each.trade, each.stage, each.search)
         ):
             title = f"Session {session}, {stage}" if progress.sessions > 1 else stage
             if index is not None and index < len(record.ledger.trades):
                 title += f" for the {buyer(vars(record.ledger.trades[index]))}"
             elif index is not None and (offer := self._market.offer):
                 title += f" for the {buyer({'buyer': offer.terms.name, 'role': offer.terms.role})}"
+            attempts[session, index, stage] += 1
+            if (attempt := attempts[session, index, stage]) > 1:
+                title += f", search {attempt}"
             numbered = enumerate(rounds, start=1)
             points = [(n, each.lambda_eur_kwh) for n, each in numbered if each.kind != "polish"]
-            is_open = (session, stage) == (progress.session, progress.stage)
+            is_open = (session, stage, search) == (progress.session, progress.stage, latest)
             if any(is_open or value for _, value in points):
                 searches.append({"title": title[0].upper() + title[1:], "points": points})
         return searches[-_MOST_SEARCHES:]

@@ -25,12 +25,7 @@ function feeder({ buses, branches, limits, times, states, worst, is_cut }) {
   const UNRATED = { colour: "#999999", width: 1.5 };
   const classOf = (classes, value) => (value === null ? UNRATED : classes.find((each) => value <= each.top));
 
-  const set = (element, attributes) => {
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    return element;
-  };
-  const add = (parent, tag, attributes = {}) =>
-    parent.appendChild(set(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes));
+  const { set, draw } = drawing;
   const stroke = (kind) => ({ stroke: kind.colour, "stroke-width": kind.width, "stroke-dasharray": kind.dashes ?? "none" });
   const marker = (shape, r) => ({
     up: "M0,-9L8,6H-8Z",
@@ -68,24 +63,24 @@ function feeder({ buses, branches, limits, times, states, worst, is_cut }) {
     svg.replaceChildren();
     Object.assign(svg.style, { minWidth: `${0.7 * width}px`, maxWidth: `${1.15 * width}px` });
     const routes = branches.map(route);
-    add(svg, "path", { d: routes.map((each) => each.busbar || "").join(""), stroke: "#555", "stroke-width": 1.5, fill: "none" });
+    draw(svg, "path", { d: routes.map((each) => each.busbar || "").join(""), stroke: "#555", "stroke-width": 1.5, fill: "none" });
     const lines = routes.map(({ d, middle: [cx, cy] }, index) => {
-      const group = add(svg, "g", { class: "branch", fill: "none" });
-      add(group, "title");
-      add(group, "path", { d });
+      const group = draw(svg, "g", { class: "branch", fill: "none" });
+      draw(group, "title");
+      draw(group, "path", { d });
       if (branches[index].kind === "transformer") {
         for (const fill of ["#fff", "none"]) {
-          for (const shift of [-5, 5]) add(group, "circle", { cx: cx + shift, cy, r: 9, fill, "stroke-width": 3, "stroke-dasharray": "none" });
+          for (const shift of [-5, 5]) draw(group, "circle", { cx: cx + shift, cy, r: 9, fill, "stroke-width": 3, "stroke-dasharray": "none" });
         }
       }
       return group;
     });
     const dots = buses.map((bus) => {
-      const dot = add(svg, "path", { class: "bus", transform: `translate(${x(bus)},${y(bus)})` });
-      add(dot, "title");
+      const dot = draw(svg, "path", { class: "bus", transform: `translate(${x(bus)},${y(bus)})` });
+      draw(dot, "title");
       return dot;
     });
-    const label = add(svg, "text", { "text-anchor": "middle" });
+    const label = draw(svg, "text", { "text-anchor": "middle" });
 
     return (period) => {
       const loading = state.loading[period], voltage = state.voltage[period];
@@ -120,7 +115,7 @@ function feeder({ buses, branches, limits, times, states, worst, is_cut }) {
     row.append(Object.assign(document.createElement("strong"), { textContent: title }));
     for (const kind of classes) {
       const item = row.appendChild(document.createElement("span"));
-      add(add(item, "svg", { viewBox: "-13 -10 26 20", "aria-hidden": true }), "path", attributes(kind));
+      draw(draw(item, "svg", { viewBox: "-13 -10 26 20", "aria-hidden": true }), "path", attributes(kind));
       item.append(kind.label);
     }
     return row;

@@ -1,6 +1,6 @@
 // The live page's own charts: a buyer's load against its limits, and λ by round. Text is set as text.
 const charts = (() => {
-  const BLUE = "#0072b2", GREEN = "#009e73", VERMILION = "#d55e00", GREY = "#666";
+  const { BLUE, GREEN, VERMILION, GREY, draw, roundTicks, gridLines, stairs } = drawing;
   const LEFT = 66, BOTTOM = 222;
   // A narrow screen gets a narrower drawing, so that its text stays readable.
   const isNarrow = () => innerWidth < 480;
@@ -11,19 +11,6 @@ const charts = (() => {
     { stroke: GREEN, "stroke-width": 2 },
   ];
 
-  function draw(parent, name, attributes, text = "") {
-    const element = document.createElementNS("http://www.w3.org/2000/svg", name);
-    for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
-    element.textContent = text;
-    return parent.appendChild(element);
-  }
-
-  function roundTicks(low, high) {
-    const rough = (high - low) / 6, power = 10 ** Math.floor(Math.log10(rough));
-    const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough), first = Math.ceil(low / step);
-    return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, n) => (first + n) * step);
-  }
-
   // Draws the title and the vertical axis. `warp` is the axis's scale, if that is not linear.
   function frame(parent, title, values, warp = (value) => value, ticks) {
     const svg = draw(parent, "svg", { viewBox: `0 0 ${width()} 268`, role: "img", "aria-label": title });
@@ -31,10 +18,7 @@ const charts = (() => {
     const margin = 0.06 * (warp(most) - warp(least)) || 0.1, low = warp(least) - margin, high = warp(most) + margin;
     const y = (value) => BOTTOM - ((BOTTOM - top()) * (warp(value) - low)) / (high - low);
     draw(svg, "text", { x: 0, y: 15, "font-weight": "bold" }, title);
-    for (const tick of (ticks ?? roundTicks(low, high)).filter((tick) => warp(tick) >= low && warp(tick) <= high)) {
-      draw(svg, "line", { x1: LEFT, x2: right(), y1: y(tick), y2: y(tick), stroke: tick ? "#e4e4e4" : GREY });
-      draw(svg, "text", { x: LEFT - 6, y: y(tick) + 5, "text-anchor": "end" }, +tick.toPrecision(6));
-    }
+    gridLines(svg, (ticks ?? roundTicks(low, high)).filter((tick) => warp(tick) >= low && warp(tick) <= high), y, LEFT, right());
     return [svg, y];
   }
 
@@ -55,7 +39,6 @@ const charts = (() => {
       if (value === null || Math.abs(allowed - value) <= tolerance) return;
       draw(svg, "rect", { class: "excess", x: x(t), width: x(1) - x(0), y: y(Math.max(value, allowed)), height: Math.abs(y(value) - y(allowed)), fill: VERMILION, opacity: 0.3 });
     });
-    const stairs = (series) => series.map((value, t) => value === null ? "" : `${t && series[t - 1] !== null ? "V" : `M${x(t)} `}${y(value)}H${x(t + 1)}`).join("");
     let left = 0, row = 32;
     const plot = (name, path, style) => {
       const label = draw(svg, "text", { "font-size": 14 }, name), length = 24 + label.getComputedTextLength();
@@ -65,9 +48,9 @@ const charts = (() => {
       left += length + 10;
       return line;
     };
-    plot(limit, stairs(low) + stairs(high), { stroke: VERMILION, "stroke-width": 7, opacity: 0.7 });
+    plot(limit, stairs(low, x, y) + stairs(high, x, y), { stroke: VERMILION, "stroke-width": 7, opacity: 0.7 });
     // The dashed baseline goes on top, where no line that equals it can hide it.
-    svg.append(lines.map((line, index) => plot(line.name, stairs(line.values), LINES[index]))[0]);
+    svg.append(lines.map((line, index) => plot(line.name, stairs(line.values, x, y), LINES[index]))[0]);
     const note = svg.querySelector(".excess") ? `Shaded: how far “${shaded.name}” misses` : `“${shaded.name}” never misses`;
     draw(svg, "text", { x: 0, y: 263, fill: GREY, "font-size": 13 }, `${note} the ${limit.toLowerCase()}.`);
   }

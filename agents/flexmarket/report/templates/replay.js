@@ -1,18 +1,11 @@
 // Steps through what report/conversation.py makes of a run. All text is set as text, never as markup.
 const replay = (() => {
-  const BLUE = "#0072b2", ORANGE = "#e69f00", VERMILION = "#d55e00", GREY = "#666";
+  const { BLUE, ORANGE, VERMILION, GREY, draw, roundTicks, gridLines, stairs } = drawing;
   const ROWS = 11;
   const FATES = { loss: "lost", dropout: "lost", duplicate: "twice", reorder: "held back", slow: "late" };
   const part = (selector) => document.querySelector(`#replay ${selector}`);
   const slider = part("input");
   let data;
-
-  function draw(parent, name, attributes, text = "") {
-    const element = document.createElementNS(parent.namespaceURI, name);
-    for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
-    element.textContent = text;
-    return parent.appendChild(element);
-  }
 
   function drawSequence(svg, current) {
     const width = 540 / data.lanes.length, x = (lane) => (lane + 0.5) * width;
@@ -45,12 +38,7 @@ const replay = (() => {
     // One scale serves all steps, so that a change on the screen is a change of load.
     const [low, high] = data.range, periods = view.times.length;
     const x = (period) => 70 + (460 * period) / periods, y = (kwh) => 222 - (190 * (kwh - low)) / (high - low);
-    const rough = (high - low) / 5, power = 10 ** Math.floor(Math.log10(rough));
-    const tick = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-    for (let n = Math.ceil(low / tick); n * tick <= high; n++) {
-      draw(svg, "line", { x1: 70, x2: 530, y1: y(n * tick), y2: y(n * tick), stroke: n ? "#e4e4e4" : GREY });
-      draw(svg, "text", { x: 64, y: y(n * tick) + 5, "text-anchor": "end" }, +(n * tick).toPrecision(6));
-    }
+    gridLines(svg, roundTicks(low, high, 5), y, 70, 530);
     view.times.forEach((time, period) => {
       if (period % Math.ceil(periods / 6) === 0) draw(svg, "text", { x: x(period), y: 243, "text-anchor": "middle" }, time);
     });
@@ -64,10 +52,9 @@ const replay = (() => {
       draw(svg, "text", { x: 70, y: 17, fill: GREY }, "No home has sent its plan yet.");
       return;
     }
-    const stairs = (values) => values.map((kwh, t) => `${t ? "V" : `M${x(0)} `}${y(kwh)}H${x(t + 1)}`).join("");
     const diamond = (cx, cy) => draw(svg, "path", { d: `M${cx} ${cy - 6}l6 6l-6 6l-6 -6z`, fill: ORANGE, stroke: "#000" });
-    draw(svg, "path", { d: `${stairs(view.load)}M70 12h24`, fill: "none", stroke: BLUE, "stroke-width": 3 });
-    draw(svg, "path", { d: `${stairs(view.baseline)}M295 12h24`, fill: "none", stroke: "#000", "stroke-dasharray": "5 3" });
+    draw(svg, "path", { d: `${stairs(view.load, x, y)}M70 12h24`, fill: "none", stroke: BLUE, "stroke-width": 3 });
+    draw(svg, "path", { d: `${stairs(view.baseline, x, y)}M295 12h24`, fill: "none", stroke: "#000", "stroke-dasharray": "5 3" });
     draw(svg, "text", { x: 100, y: 17 }, view.homes === 1 ? "1 home's plan" : `${view.homes} homes' plans now`);
     draw(svg, "text", { x: 325, y: 17 }, "Baseline");
     const targets = view.asked.filter(([, kwh]) => kwh !== null);
