@@ -6,11 +6,17 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from flexmarket.grid.flow import Flow, FlowError
+from flexmarket.grid.flow import Flow, FlowError, Grid
 from flexmarket.results.grid import record_grid
 from report.made_up import made_up
 
 ODD_NAME = "=</script><img src=x>"
+
+
+class MadeUpGrid(SimpleNamespace):
+    """Any `flow`, checked against its limits by the product's own code."""
+
+    flow_by_period, excess = Grid.flow_by_period, Grid.excess
 
 
 def linear_grid(collapse_kw=np.inf, **changes):
@@ -40,7 +46,7 @@ def linear_grid(collapse_kw=np.inf, **changes):
         "is_synthetic": True,
         "flow": flow,
     }
-    return SimpleNamespace(**grid | changes)
+    return MadeUpGrid(**grid | changes)
 
 
 def on_grid(baseline_kwh, metered_kwh, grid=None, **changes):

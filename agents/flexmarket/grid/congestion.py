@@ -10,12 +10,12 @@ from typing import Literal
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.grid.flow import Flow, FlowError, Grid
+from flexmarket.grid.flow import FlowError, Grid
 from flexmarket.protocol.buyer_messages import CongestionPoint, PointKind
 from flexmarket.protocol.envelope import series
 
 #: An element that passes its limit by no more than this is left alone.
-_TOLERANCE_PERCENT, _TOLERANCE_PU = 0.08, 1.5e-4
+_TOLERANCES = 0.08, 1.5e-4
 #: A site that counts less than this, against the one that counts most, is left out of a point.
 _LEAST_WEIGHT = 0.02
 #: An element is beyond the sites' reach if so much at every site moves it by one tolerance.
@@ -87,7 +87,8 @@ class CongestionFinder:
             row, period = map(int, np.unravel_index(excess.argmax(), excess.shape))
             if excess[row, period] <= 1:
                 return
-            slopes = self._rows(self._grid.sensitivities(cured_kw[:, period]))[row]
+            per_kw = self._grid.sensitivities(cured_kw[:, period])
+            slopes = np.concatenate(per_kw.by_limit(*_TOLERANCES))[row]
             if np.abs(slopes).sum() * _FUTILE_KW < 1:
                 self._futile.add(row)
                 continue
@@ -144,21 +145,8 @@ class CongestionFinder:
                 net_kw[:, error.case] *= 0.7
 
     def _excess(self, net_kw: Array) -> Array:
-        """By row and period."""
-        grid = self._grid
-        loading = np.full(len(grid.branches), grid.max_loading_percent / _TOLERANCE_PERCENT)
-        edges_pu = grid.max_voltage_pu, -grid.min_voltage_pu
-        voltage = (np.where(grid.is_watched, pu / _TOLERANCE_PU, np.inf) for pu in edges_pu)
-        limits: Array = np.concatenate([loading, loading, *voltage])
-        return self._rows(grid.flow(net_kw)) - limits[:, None]
-
-    @staticmethod
-    def _rows(flow: Flow) -> Array:
-        loading, voltage = (
-            flow.loading_percent / _TOLERANCE_PERCENT,
-            flow.voltage_pu / _TOLERANCE_PU,
-        )
-        return np.concatenate([loading, -loading, voltage, -voltage])
+        """Run the power flow, and return the excess in tolerances, by row and period."""
+        return np.concatenate(self._grid.excess(self._grid.flow(net_kw), *_TOLERANCES))
 
     def _messages(self) -> tuple[CongestionPoint, ...]:
         grid, points = self._grid, []

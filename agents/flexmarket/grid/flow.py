@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +14,10 @@ from flexmarket.errors import InputError
 from flexmarket.grid.network import BranchKind
 from flexmarket.grid.topology import Circuit
 from flexmarket.optimisation.program import Indices, Mask
+
+#: A result counts a limit as violated only if it is exceeded by more than this.
+LOADING_TOLERANCE_PERCENT = 0.1
+VOLTAGE_TOLERANCE_PU = 0.0002
 
 _STEP_KW = 1.0
 _LOAD_TYPES = {0: 0, 1: 2, 2: 1}  # power-grid-model's LoadGenType, by a load's exponent
@@ -27,6 +32,15 @@ class Flow(NamedTuple):
     #: Branches x cases: the current at the worse end, against the rated one. It is positive where
     #: active power flows from the branch's first end to its second.
     loading_percent: Array
+
+    def by_limit(self, unit_percent: float, unit_pu: float) -> list[Array]:
+        """Return the quantities that have an upper limit, in multiples of the given units.
+
+        They are the loading in the forward and the reverse direction, the voltage, and its
+        negative.
+        """
+        loading, voltage = self.loading_percent / unit_percent, self.voltage_pu / unit_pu
+        return [loading, -loading, voltage, -voltage]
 
 
 class FlowError(InputError):
@@ -106,6 +120,41 @@ class Grid:
         Raises FlowError if a case does not converge.
         """
         return self._solve(self._by_bus(net_kw))[0]
+
+    def flow_by_period(self, net_kw: Array) -> Flow:
+        """Solve the flow like `flow`, but with NaN in each case that does not converge."""
+        with suppress(FlowError):
+            return self.flow(net_kw)
+        voltage_pu = np.full((len(self.buses), net_kw.shape[1]), np.nan)
+        loading = np.full((len(self.branches), net_kw.shape[1]), np.nan)
+        for period in range(net_kw.shape[1]):
+            with suppress(FlowError):
+                voltage_pu[:, [period]], loading[:, [period]] = self.flow(net_kw[:, [period]])
+        return Flow(voltage_pu, loading)
+
+    def excess(
+        self,
+        flow: Flow,
+        tolerance_percent: float = LOADING_TOLERANCE_PERCENT,
+        tolerance_pu: float = VOLTAGE_TOLERANCE_PU,
+    ) -> list[Array]:
+        """Return (value − limit) / tolerance for every limit. An excess above 1 is a violation.
+
+        Args:
+            flow: The power flow to check.
+            tolerance_percent: The tolerance of a branch's loading, in percentage points.
+            tolerance_pu: The tolerance of a bus's voltage.
+
+        Returns:
+            Four arrays of elements x cases: forward overload, reverse overload, overvoltage and
+            undervoltage. A bus without voltage limits has −inf.
+        """
+        loading = self.max_loading_percent / tolerance_percent
+        edges_pu = self.max_voltage_pu, -self.min_voltage_pu
+        band = (np.where(self.is_watched[:, None], pu / tolerance_pu, np.inf) for pu in edges_pu)
+        values = flow.by_limit(tolerance_percent, tolerance_pu)
+        limits: list[Array | float] = [loading, loading, *band]
+        return [value - limit for value, limit in zip(values, limits, strict=True)]
 
     def sensitivities(self, net_kw: Array) -> Flow:
         """The change for each kW more at each site, as elements x sites, at one operating point.

@@ -2,18 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from flexmarket.base import Array
-from flexmarket.grid.flow import Flow, FlowError, Grid
-
-#: A limit counts as violated only if it is passed by more than this.
-LOADING_TOLERANCE_PERCENT = 0.1
-VOLTAGE_TOLERANCE_PU = 0.0002
+from flexmarket.grid.flow import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU, Flow, Grid
 
 #: The column of schedules.csv from which each state of the grid is computed.
 _STATES = {"baseline": "baseline_net_kwh", "metered": "net_kwh"}
@@ -33,10 +28,9 @@ def record_grid(
     """Run the power flow on the baseline and on the metered load of `schedules`."""
     flows, unmetered = {}, set[str]()
     for state, column in _STATES.items():
-        by_site = schedules.pivot(index="site", columns="timestamp", values=column)
-        net_kwh = by_site.reindex(index=list(grid.sites), columns=timestamps)
+        net_kwh = site_loads_kwh(grid, schedules, column, timestamps)
         unmetered.update(net_kwh.index[net_kwh.isna().any(axis=1)])
-        flows[state] = flow_by_period(grid, net_kwh.fillna(0).to_numpy(float) / period_hours)
+        flows[state] = grid.flow_by_period(net_kwh.fillna(0).to_numpy(float) / period_hours)
     summary = {
         "synthetic": grid.is_synthetic,
         "limits": {
@@ -58,31 +52,25 @@ def record_grid(
     return GridRecord(_table(grid, flows, timestamps), summary, warnings)
 
 
-def flow_by_period(grid: Grid, net_kw: Array) -> Flow:
-    """The flow for `net_kw` (sites × periods), with NaN in the periods that do not converge."""
-    with suppress(FlowError):
-        return grid.flow(net_kw)
-    periods = net_kw.shape[1]
-    voltage_pu = np.full((len(grid.buses), periods), np.nan)
-    loading_percent = np.full((len(grid.branches), periods), np.nan)
-    for period in range(periods):
-        with suppress(FlowError):
-            voltage_pu[:, [period]], loading_percent[:, [period]] = grid.flow(net_kw[:, [period]])
-    return Flow(voltage_pu, loading_percent)
+def site_loads_kwh(
+    grid: Grid, schedules: pd.DataFrame, column: str, timestamps: pd.DatetimeIndex | None = None
+) -> pd.DataFrame:
+    """Return a column of `schedules` as the grid's sites x periods, with NaN for no value."""
+    by_site = schedules.pivot(index="site", columns="timestamp", values=column)
+    return by_site.reindex(index=list(grid.sites), columns=timestamps)
 
 
 def summarise_flow(grid: Grid, flow: Flow, timestamps: pd.DatetimeIndex) -> dict[str, Any]:
-    """The worst values of `flow` and its violations, as docs/results.md describes them.
+    """Summarise the extremes and the violations of `flow`, as docs/results.md describes them.
 
-    Voltages count only at watched buses. A period that did not converge counts as violated.
+    A source's voltage is left out. A period that did not converge counts as violated.
     """
     loading_percent = np.abs(flow.loading_percent)
     voltage_pu = np.where(grid.is_watched[:, None], flow.voltage_pu, np.nan)
-    overload = loading_percent - grid.max_loading_percent - LOADING_TOLERANCE_PERCENT
-    undervoltage = grid.min_voltage_pu - voltage_pu - VOLTAGE_TOLERANCE_PU
-    overvoltage = voltage_pu - grid.max_voltage_pu - VOLTAGE_TOLERANCE_PU
+    forward, reverse, overvoltage, undervoltage = grid.excess(flow)
+    overload = np.maximum(forward, reverse)
     is_unsolved = np.asarray(np.isnan(flow.voltage_pu).all(axis=0))
-    is_beyond = np.vstack([overload, undervoltage, overvoltage]) > 0
+    is_beyond = np.vstack([overload, undervoltage, overvoltage]) > 1
     buses = [("bus", name) for name in grid.buses]
     branches = list(zip(grid.branch_kinds, grid.branches, strict=True))
     return {
@@ -111,8 +99,8 @@ def _violations(
     excess: Array,
     timestamps: pd.DatetimeIndex,
 ) -> Iterator[dict[str, Any]]:
-    """Yield an entry for each element with an `excess` above zero, the worst first."""
-    excess = np.where(excess > 0, excess, 0.0)
+    """Yield an entry for each element with an `excess` above one tolerance, the worst first."""
+    excess = np.where(excess > 1, excess, 0.0)
     for index in np.argsort(-excess.max(axis=1), kind="stable"):
         if excess[index].any():
             (kind, name), worst = elements[index], int(excess[index].argmax())
@@ -150,7 +138,7 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
 
 
 def element_label(kind: str, name: str) -> str:
-    """An element in a sentence, with its kind said once: `line "A"`, `the transformer`."""
+    """Name an element for a sentence, with its kind said once: `line "A"`, `the transformer`."""
     if name.lower() == kind:
         return f"the {kind}"
     return name if re.fullmatch(rf"{kind} [\w.-]+", name) else f'{kind} "{name}"'
@@ -161,7 +149,7 @@ def _clock(stamp: str) -> str:
 
 
 def _topology(grid: Grid) -> dict[str, Any]:
-    """What it takes to draw the grid. Elements are in the order of a period's rows of grid.csv."""
+    """Describe the buses and branches for drawing, in the order of their rows in grid.csv."""
     homes = np.bincount(grid.site_bus, minlength=len(grid.buses))
     sources = set(grid.source_buses.tolist())
     positions = [None] * len(grid.buses) if grid.positions is None else grid.positions.tolist()
@@ -185,7 +173,7 @@ def _topology(grid: Grid) -> dict[str, Any]:
 
 
 def _table(grid: Grid, flows: Mapping[str, Flow], timestamps: pd.DatetimeIndex) -> pd.DataFrame:
-    """Period by period: the buses, then the branches."""
+    """Build grid.csv. Each period has a row for every bus, and then for every branch."""
     elements = [*grid.buses, *grid.branches]
     columns = {}
     for state, flow in flows.items():

@@ -15,12 +15,9 @@ from flexmarket.devices.device import Device
 from flexmarket.errors import InputError
 from flexmarket.grid.flow import Grid
 from flexmarket.optimisation.program import Mask
+from flexmarket.report.feeder import grid_extremes
 from flexmarket.report.result import Result
-from flexmarket.results.grid import (
-    LOADING_TOLERANCE_PERCENT,
-    VOLTAGE_TOLERANCE_PU,
-    flow_by_period,
-)
+from flexmarket.results.grid import site_loads_kwh
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.cap import PowerCap
@@ -35,8 +32,8 @@ UNCONTROLLED, PRICES, CAP, MARKET = "uncontrolled", "prices alone", "fixed cap",
 _MOST_PASSES = 8
 #: The load that is added to each home to see whether more load makes a violation worse.
 _STEP_KW = 0.01
-#: A smaller change of a loading (as a share) or a voltage (pu) is the power flow's rounding.
-_NOISE = 1e-7
+#: A smaller change of an excess, in tolerances, is the power flow's rounding. It is 1e-7 pu.
+_NOISE = 5e-4
 _EXTREMES = ("max_loading_percent", "min_voltage_pu", "max_voltage_pu")
 _COUNTS = ("violated_periods", "capped_periods")
 _AMOUNTS = (
@@ -221,7 +218,8 @@ def _under_cap(
     never = np.zeros(len(scenario.timestamps), dtype=bool)
     trial, cap, passes = prices, PowerCap(cap_kw, never, never), 0
     while trial.result is not None:
-        by_load, by_feed_in = congested(grid, _net_kw(grid, trial.result))
+        net_kwh = site_loads_kwh(grid, trial.result.schedules, "net_kwh").fillna(0).to_numpy(float)
+        by_load, by_feed_in = congested(grid, net_kwh / scenario.period_hours)
         if not (uncapped := by_load & ~cap.on_load | by_feed_in & ~cap.on_feed_in).any():
             break
         if passes == _MOST_PASSES:
@@ -241,8 +239,10 @@ def congested(grid: Grid, net_kw: Array) -> tuple[Mask, Mask]:
 
     `net_kw` is sites × periods. Where the flow does not converge, the sign of their sum decides.
     """
-    excess, with_more = _excess(grid, net_kw), _excess(grid, net_kw + _STEP_KW)
-    change = np.where(excess > 0, with_more - excess, 0.0)
+    excess, with_more = (
+        np.vstack(grid.excess(grid.flow_by_period(net_kw + step_kw))) for step_kw in (0, _STEP_KW)
+    )
+    change = np.subtract(with_more, excess, out=np.zeros_like(excess), where=excess > 1)
     is_unsolved, total_kw = np.isnan(excess + with_more).all(axis=0), net_kw.sum(axis=0)
     return (
         (change > _NOISE).any(axis=0) | is_unsolved & (total_kw > 0),
@@ -250,30 +250,8 @@ def congested(grid: Grid, net_kw: Array) -> tuple[Mask, Mask]:
     )
 
 
-def _excess(grid: Grid, net_kw: Array) -> Array:
-    """How far each limit is passed in each period, beyond the tolerance that results allow."""
-    flow = flow_by_period(grid, net_kw)
-    voltage_pu = flow.voltage_pu[np.asarray(grid.is_watched)]
-    overload = np.abs(flow.loading_percent) - grid.max_loading_percent - LOADING_TOLERANCE_PERCENT
-    outside_pu = np.maximum(grid.min_voltage_pu - voltage_pu, voltage_pu - grid.max_voltage_pu)
-    return np.vstack([overload / 100, outside_pu - VOLTAGE_TOLERANCE_PU])
-
-
-def _net_kw(grid: Grid, result: Result) -> Array:
-    by_site = result.schedules.pivot(index="site", columns="timestamp", values="net_kwh")
-    net_kwh: Array = by_site.reindex(list(grid.sites)).fillna(0).to_numpy(float)
-    return net_kwh / float(result.summary["period_hours"])
-
-
 def _by_period(result: Result) -> pd.DataFrame:
-    """The homes' net load, and the extremes of the grid as metered."""
-    summary, grid = result.summary, result.grid
-    watched = [bus["name"] for bus in summary["grid"]["topology"]["buses"] if bus["watched"]]
-    voltage_pu = grid["metered_voltage_pu"].where(grid["element"].isin(watched))
-    columns = {
-        "net_kw": result.schedules.groupby("timestamp")["net_kwh"].sum() / summary["period_hours"],
-        "max_loading_percent": grid.groupby("timestamp")["metered_loading_percent"].max(),
-        "min_voltage_pu": voltage_pu.groupby(grid["timestamp"]).min(),
-        "max_voltage_pu": voltage_pu.groupby(grid["timestamp"]).max(),
-    }
-    return pd.DataFrame(columns).reset_index()
+    """Tabulate the homes' net load and the grid's metered extremes, by period."""
+    net_kwh = result.schedules.groupby("timestamp")["net_kwh"].sum()
+    extremes = grid_extremes(result, "metered").set_axis(list(_EXTREMES), axis="columns")
+    return extremes.assign(net_kw=net_kwh / result.summary["period_hours"]).reset_index()

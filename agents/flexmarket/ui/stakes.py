@@ -7,17 +7,12 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.base import Array
-from flexmarket.grid.flow import Grid
+from flexmarket.grid.flow import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU, Grid
 from flexmarket.market.decision import Offer
 from flexmarket.market.needs import Capacity, Position
 from flexmarket.protocol.buyer_messages import Baseline, Prognosis
 from flexmarket.report.words import count, eur, kwh, to_add_up
-from flexmarket.results.grid import (
-    LOADING_TOLERANCE_PERCENT,
-    VOLTAGE_TOLERANCE_PU,
-    flow_by_period,
-    summarise_flow,
-)
+from flexmarket.results.grid import site_loads_kwh, summarise_flow
 from flexmarket.results.tables import ResultTables
 from flexmarket.scenario.scenario import Scenario
 
@@ -219,15 +214,14 @@ class GridStakes(LoadStakes):
         self, result: ResultTables, column: str
     ) -> tuple[dict[str, Any], dict[str, Array]]:
         stamps = self._scenario.timestamps
-        by_site = result.schedules.pivot(index="site", columns="timestamp", values=column)
-        net_kwh = by_site.reindex(index=list(self._grid.sites), columns=stamps).fillna(0)
+        net_kwh = site_loads_kwh(self._grid, result.schedules, column, stamps).fillna(0)
         return self._flow(net_kwh.to_numpy(float), stamps)
 
     def _flow(
         self, net_kwh: Array, stamps: pd.DatetimeIndex
     ) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return the power flow's summary, and its extremes by period."""
-        flow = flow_by_period(self._grid, net_kwh / self._scenario.period_hours)
+        flow = self._grid.flow_by_period(net_kwh / self._scenario.period_hours)
         voltage_pu = flow.voltage_pu[self._grid.is_watched]
         return summarise_flow(self._grid, flow, stamps), {
             _LOADING: np.fmax.reduce(np.abs(flow.loading_percent), initial=np.nan),
