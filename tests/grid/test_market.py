@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import flexmarket
-from flexmarket.market.settlement import bill, realised_kwh
+from flexmarket.market.settlement import bills
 from flexmarket.market.trade import PointTrade, Trade
 from markets import buyer, run, scenario, window
 from outcomes import assert_money_adds_up, assert_sound
@@ -129,11 +129,13 @@ def test_a_surplus_at_one_point_does_not_pay_for_a_lack_at_another():
         return PointTrade(name, "line", "max", weights, *amounts)
 
     points = [point("near", {"a": 1, "b": 1}, 6.0), point("far", {"a": 0.5, "b": 1}, 2.0)]
-    trade = Trade("dso", "dso", frozenset("ab"), 1, slice(1), np.zeros(1), np.array([6.0]))
+    trade = Trade("dso", "dso", frozenset("ab"), 1, slice(0, 1), np.zeros(1), np.array([6.0]))
     trade.points, trade.offered_kwh, trade.offer_price_eur = points, np.array([6.0]), 12.0
     trade.place_order(np.array([6.0]))
-    (kwh,) = realised_kwh([trade], {"a": np.array([14.0]), "b": np.array([-6.0])})
-    assert bill(trade, kwh).payment_eur == pytest.approx(12 * (6 + 1) / 8)
+    flex_kwh = {"a": np.array([14.0]), "b": np.array([-6.0])}
+    assert bills([trade], flex_kwh, slice(0, 1))[trade].payment_eur == pytest.approx(
+        12 * (6 + 1) / 8
+    )
 
 
 @pytest.mark.slow

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from flexmarket.base import within
-from flexmarket.market.settlement import realised_kwh
+from flexmarket.market.settlement import bills
 from flexmarket.market.trade import Trade
 
 
@@ -16,8 +15,8 @@ def trade(sites, ordered_kwh):
 
 
 def delivered(trades, flex):
-    realised = realised_kwh(trades, {site: np.array([kwh]) for site, kwh in flex.items()})
-    return [within(kwh, t.ordered_kwh)[0] for t, kwh in zip(trades, realised, strict=True)]
+    flex_kwh = {site: np.array([kwh]) for site, kwh in flex.items()}
+    return [bill.delivered_kwh[0] for bill in bills(trades, flex_kwh, slice(0, 1)).values()]
 
 
 def test_a_shared_kwh_counts_for_the_earlier_buyer_only():
@@ -46,3 +45,21 @@ def test_the_total_is_the_best_assignment_of_each_kwh_to_one_buyer(seed):
         bounds=[(0, None if allowed else 0) for allowed in member.ravel()],
     )
     assert sum(delivered(trades, dict(zip(sites, supply, strict=True)))) == pytest.approx(-best.fun)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_orders_of_different_sessions_are_settled_period_by_period(seed):
+    rng = np.random.default_rng(seed)
+    flex_kwh = {site: rng.uniform(-3, 3, 8) for site in "abc"}
+    trades = []
+    for first, sites in enumerate(["ab", "bc", "abc", "a"]):
+        kwh = rng.integers(-2, 3, 4).astype(float)
+        trades.append(Trade("b", "dso", frozenset(sites), 1, slice(first, first + 4), 0 * kwh, kwh))
+        trades[-1].offered_kwh = kwh
+        trades[-1].place_order(kwh)
+    run = slice(0, 8)
+    found = [t.during(run, bill.delivered_kwh) for t, bill in bills(trades, flex_kwh, run).items()]
+    for period in range(8):
+        alone = [trade(t.sites, t.during(run, t.ordered_kwh)[period]) for t in trades]
+        expected = delivered(alone, {site: kwh[period] for site, kwh in flex_kwh.items()})
+        assert [kwh[period] for kwh in found] == pytest.approx(expected)

@@ -1,11 +1,13 @@
 """The example HEMS with one bug at a time, and honest sites that must not be accused."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import flexmarket
+from flexmarket.roles.aggregator.seller import PortfolioSeller
 from flexmarket.testbed.trace import check_messages
 from markets import buyer, run, scenario, window
 from split_market import SplitMarket
@@ -149,3 +151,17 @@ def test_forecast_error_is_no_contribution(shared, settings):
     homes = flexmarket.run(case, broker="memory").households.set_index("site")
     assert homes.loc["nobat", ["contribution_kwh", "payment_eur"]].tolist() == [0, 0]
     assert homes["contribution_kwh"].sum() > 1
+
+
+def test_a_reported_bound_above_the_cost_is_an_error_or_a_finding(monkeypatch):
+    honest = PortfolioSeller.commit
+    monkeypatch.setattr(
+        PortfolioSeller,
+        "commit",
+        lambda self, package: honest(self, replace(package, bound_eur=package.cost_eur + 0.01)),
+    )
+    with pytest.raises(flexmarket.FlexmarketError, match=r"lower bound of .* is above the cost"):
+        run(buyer("dso", window(2)), profiles__synthetic=2)
+    summary = market_with().summary
+    assert summary["lower_bound_eur"] is None
+    assert any("rests on costs stated by x" in warning for warning in summary["warnings"])

@@ -1,6 +1,7 @@
 """An aggregator that crashes and carries on from its journal."""
 
 import itertools
+import json
 import random
 
 import pytest
@@ -30,7 +31,9 @@ def test_orders_stand_wherever_it_crashes(tmp_path, stage):
     market = SplitMarket(scenario(*BUYERS, **QUICK), tmp_path / "journal")
     market.run_until(lambda: market.aggregator_model.progress.stage == stage)
     assert not market.aggregator_model.aggregator.finished
-    taken = [trade.price_eur for trade in market.aggregator_model.aggregator.record.ledger.trades]
+    taken = [
+        trade.price_eur for trade in market.aggregator_model.aggregator.record.market.ledger.trades
+    ]
     market.restart_aggregator()
     trades = assert_each_order_is_met_once(market).summary["trades"]
     assert [trade["price_eur"] for trade in trades[: len(taken)]] == taken
@@ -54,3 +57,11 @@ def test_the_journal_of_another_market_is_refused(tmp_path):
     SplitMarket(scenario(*BUYERS, **QUICK), tmp_path / "journal")
     with pytest.raises(flexmarket.InputError, match="journal: is no journal of this market"):
         SplitMarket(scenario(*BUYERS), tmp_path / "journal")
+
+
+def test_the_journal_of_another_version_is_refused_and_left_untouched(tmp_path):
+    journal, text = tmp_path / "journal", json.dumps({"format": 3, "market": "", "record": None})
+    journal.write_text(text)
+    with pytest.raises(flexmarket.InputError, match="another version of flexmarket wrote it"):
+        SplitMarket(scenario(*BUYERS, **QUICK), journal)
+    assert journal.read_text() == text

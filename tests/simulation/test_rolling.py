@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flexmarket.roles.aggregator.rolling import Rolling, session_windows
+from flexmarket.market.rolling import Rolling, session_windows
 from flexmarket.roles.hems.household import Household
 from flexmarket.site.trajectory import Trajectory, draw_errors
 from markets import buyer, run, scenario, window

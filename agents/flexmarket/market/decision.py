@@ -1,12 +1,12 @@
-"""How a buyer answers an offer."""
+"""How a buyer answers an offer: by its price limit, budget and share, or by a user's policy."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from flexmarket.base import Array, within
+from flexmarket.market.series import TOLERANCE_KWH, volume_kwh
 from flexmarket.market.terms import BuyerTerms
-from flexmarket.market.trade import TOLERANCE_KWH, volume_kwh
 from flexmarket.plugins import blamed_on, load_plugin
 
 
@@ -52,7 +52,7 @@ class Decision:
 
 
 def decide(offer: Offer) -> Decision:
-    """Return the buyer's order: all of it under a red light, else what its policy or terms say."""
+    """Return the buyer's order: the whole offer under a red light, else by its policy or terms."""
     if not offer.volume_kwh:
         return Decision(offer.flex_kwh, "nothing was offered")
     if offer.terms.light == "red":
@@ -64,7 +64,7 @@ def decide(offer: Offer) -> Decision:
 
 
 def _by_terms(offer: Offer) -> Decision:
-    """Decline above the price limit; else order what the share and the budget allow."""
+    """Decline an offer above the price limit, else order what `accept_share` and budget allow."""
     terms, price_eur = offer.terms, offer.price_eur
     limit = terms.max_price_eur_kwh
     if limit is not None and price_eur > limit * offer.volume_kwh:
@@ -79,7 +79,12 @@ def _by_terms(offer: Offer) -> Decision:
 
 
 def checked(decision: object, offer: Offer) -> Decision:
-    """Return a clean copy of `decision`. Raise TypeError or ValueError if it does not fit."""
+    """Validate a decision from user code against the offer, and return a normalised copy.
+
+    Raises:
+        TypeError: `decision` is no `Decision`.
+        ValueError: The order has the wrong length, or is not between zero and the offer.
+    """
     if not isinstance(decision, Decision):
         raise TypeError(f"a policy returns a Decision, not {type(decision).__name__}")
     flex_kwh = np.asarray(decision.flex_kwh, dtype=float)

@@ -1,4 +1,8 @@
-"""Why a buyer wants flexibility. Every series spans the whole run; up is positive."""
+"""The reasons for which a buyer wants flexibility: a stated amount, a capacity or a position.
+
+The fields span the whole run. `wanted_kwh` takes the baseline of the buyer's customers over a
+window, and returns the flexibility wanted in that window, with up-regulation positive.
+"""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -6,47 +10,49 @@ from typing import TypeAlias
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.market.band import Band
 
 
 @dataclass(frozen=True)
 class Stated:
-    """An amount that the scenario gives. The buyer learns of it at the start of `known_from`."""
+    """A fixed amount from the scenario, which the buyer learns of in the period `known_from`."""
 
     flex_kwh: Array
     known_from: int = 0
 
     def wanted_kwh(self, baseline_kwh: Array, window: slice) -> Array:
+        """Return the stated amount, or zero while the buyer does not know of it yet."""
         is_known = window.start >= self.known_from
         return self.flex_kwh[window] if is_known else np.zeros_like(baseline_kwh)
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """A DSO's zone can carry only so much, and others in it have load too."""
+    """The import and export limits of a DSO's zone, and the load of its other connections."""
 
     import_kwh: float
     export_kwh: float
     other_load_kwh: Array
 
-    def band_kwh(self, window: slice) -> tuple[Array, Array]:
-        """The least and the most net load of the aggregator's sites that the zone can carry."""
+    def band(self, window: slice) -> Band:
+        """Return the limits that the zone's other load leaves for the customers' net load."""
         other_kwh = self.other_load_kwh[window]
-        return -self.export_kwh - other_kwh, self.import_kwh - other_kwh
+        return Band(-self.export_kwh - other_kwh, self.import_kwh - other_kwh)
 
     def wanted_kwh(self, baseline_kwh: Array, window: slice) -> Array:
-        """The overload."""
-        return baseline_kwh - np.clip(baseline_kwh, *self.band_kwh(window))
+        """Return the amount by which the baseline overloads the zone."""
+        return self.band(window).excess_kwh(baseline_kwh)
 
 
 @dataclass(frozen=True)
 class Position:
-    """What a BRP has bought for its customers; NaN where it takes no interest."""
+    """The energy that a BRP has bought for its customers; NaN in periods that it ignores."""
 
     bought_kwh: Array
     tolerance_kwh: float = 0.0
 
     def wanted_kwh(self, baseline_kwh: Array, window: slice) -> Array:
-        """The imbalance, where it is larger than the tolerance."""
+        """Return the imbalance, baseline minus bought energy, where it exceeds the tolerance."""
         imbalance_kwh = np.nan_to_num(baseline_kwh - self.bought_kwh[window])
         return np.where(np.abs(imbalance_kwh) > self.tolerance_kwh, imbalance_kwh, 0.0)
 

@@ -55,15 +55,26 @@ class BuyerTerms(Settings):
 
     @property
     def shown_light(self) -> Light:
+        """The light that the buyer sends: as set, else amber for a DSO and green for a BRP."""
         return self.light or ("amber" if self.role == "dso" else "green")
 
 
 @dataclass(frozen=True)
 class Buyer:
-    """A buyer's terms, the names of its customers, and its needs, which add up."""
+    """A buyer as it knows itself: its terms, its customers, and the needs whose sum it requests."""
 
     terms: BuyerTerms
     sites: frozenset[str]
     needs: tuple[Need, ...]
-    #: For a DSO with no other needs: the grid whose congestion it wants cured.
+    #: The grid whose congestion a DSO wants relieved. Such a DSO has no other needs.
     grid: "Grid | None" = None
+
+
+@dataclass(frozen=True)
+class Contract:
+    """A buyer as the market knows it: its role, and the sites that are its customers."""
+
+    role: str
+    sites: frozenset[str]
+    #: Whether the buyer operates a grid, and is therefore sent each customer's own net load.
+    has_grid: bool = False

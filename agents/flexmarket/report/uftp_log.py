@@ -9,7 +9,8 @@ import pandas as pd
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
-from flexmarket.market.trade import Band, weighted_kwh
+from flexmarket.market.band import Band
+from flexmarket.market.series import weighted_kwh
 from flexmarket.protocol import codec
 from flexmarket.protocol.buyer_messages import BaselineReply, CongestionPoint, RequestMessage
 from flexmarket.protocol.errors import ProtocolError
@@ -78,12 +79,9 @@ class LoggedRequest:
             return [Band.of_point(self._point)]
         if (request := self._request) is None or len(request.flex_kwh) != len(net_kwh):
             return []
-        unset = (None,) * len(net_kwh)  # None becomes NaN, which fmin and fmax pass over
-        limits = (request.min_net_kwh or unset, request.max_net_kwh or unset)
-        bands = [Band(*(np.array(side, float) for side in limits))]
+        bands = [Band.stated_in(request, len(net_kwh))]
         if request.rebound_guard:
-            whole = slice(0, len(net_kwh))
-            bands.append(Band.rebound_guard(net_kwh, np.array(request.flex_kwh), whole))
+            bands.append(Band.rebound_guard(net_kwh, np.array(request.flex_kwh)))
         return bands
 
     def _net_kwh(self, baseline: Mapping[str, Any]) -> Array:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexmarket.market.trade import volume_kwh
+from flexmarket.errors import FlexmarketError
+from flexmarket.market.series import volume_kwh
 from flexmarket.plugins import short_name
+from flexmarket.protocol.audit import rounding_eur
 from flexmarket.protocol.envelope import JsonObject
 from flexmarket.protocol.observer_messages import (
     HouseholdEntry,
@@ -59,7 +61,9 @@ def collect(
     broker: str,
     elapsed_s: float,
 ) -> ResultTables:
-    """After an interrupt, the result covers only the periods of the report's horizon."""
+    """Build a result from the aggregator's report, the sites' own reports and the message log.
+
+    After an interrupt, the result covers only the periods of the report's horizon."""
     scenario = replace(scenario, timestamps=scenario.timestamps[: run_report.horizon.periods])
     schedules = _schedules(scenario, reported, run_report.households)
     unseen = [each for each in run_report.households if each.site not in reported]
@@ -81,8 +85,8 @@ def collect(
         )
     if unproven := sum(report.unproven for report in reports):
         warnings.append(f"{unproven} solves were stopped by the time limit, so are not optimal.")
-    if bound_eur is not None and 0 < bound_eur - cost_eur < _ROUNDING_EUR:
-        bound_eur = cost_eur
+    if bound_eur is not None and bound_eur > cost_eur:
+        bound_eur = _reconciled_eur(bound_eur, cost_eur, unseen, warnings)
     shortfalls = shortfalls_by_home(scenario, reported)
     grid = None
     if scenario.grid is not None:
@@ -155,6 +159,25 @@ def _device_warnings(scenario: Scenario, reports: Mapping[str, ScheduleReport]) 
             if device.result_columns.keys() <= columns.keys():
                 done = {name: np.array(columns[name]) for name in device.result_columns}
                 yield from device.warnings(site.name, done)
+
+
+def _reconciled_eur(
+    bound_eur: float, cost_eur: float, unseen: Sequence[HouseholdEntry], warnings: list[str]
+) -> float | None:
+    """Return what is left of a lower bound that lies above the cost of the schedules.
+
+    Within rounding, that is the cost. Beyond it the bound is false: it is dropped with a warning
+    if it rests on the word of the `unseen` sites, and else this raises FlexmarketError.
+    """
+    stated_eur = sum(rounding_eur(each.cost_eur, 0.0) for each in unseen)
+    if bound_eur - cost_eur <= _ROUNDING_EUR * max(abs(cost_eur), 1.0) + stated_eur:
+        return cost_eur
+    finding = f"The lower bound of EUR {bound_eur:.6g} is above the cost of EUR {cost_eur:.6g}."
+    if not unseen:
+        raise FlexmarketError(f"{finding} This is a fault in flexmarket; please report it.")
+    names = ", ".join(each.site for each in unseen)
+    warnings.append(f"{finding} It rests on costs stated by {names}, and was dropped.")
+    return None
 
 
 def _gap(cost_eur: float, bound_eur: float | None) -> float | None:

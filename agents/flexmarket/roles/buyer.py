@@ -141,7 +141,7 @@ class BuyerRole(Role):
             if isinstance(need, Capacity):
                 edges = [
                     None if np.isinf(edge_kwh).any() else series(edge_kwh)
-                    for edge_kwh in need.band_kwh(window)
+                    for edge_kwh in vars(need.band(window)).values()
                 ]
                 return {"min_net_kwh": edges[0], "max_net_kwh": edges[1]}
         return {}

@@ -7,9 +7,9 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from flexmarket.market.needs import Need
+from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import BuyerTerms
 from flexmarket.readers.horizon import Calendar
-from flexmarket.roles.aggregator.rolling import Rolling
 from flexmarket.scenario.flex_requests import read_flex_requests
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.needs import CapacityTable, PositionTable, RequestTable

@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 
 from flexmarket.base import DAY_MINUTES, Clock, Settings, minutes
 from flexmarket.market.needs import Capacity, Position, Stated
+from flexmarket.market.rolling import Rolling, session_windows
 from flexmarket.readers.horizon import Calendar
-from flexmarket.roles.aggregator.rolling import Rolling, session_windows
 from flexmarket.scenario.clock import Hourly, Window, by_period
 
 

@@ -10,11 +10,11 @@ from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.devices.device import Device
 from flexmarket.devices.registry import BUILT_IN, load_device
 from flexmarket.errors import InputError
+from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import MarketRules
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.problems import hint_or_choices
-from flexmarket.roles.aggregator.rolling import Rolling
 from flexmarket.roles.timing import Timing
 from flexmarket.scenario.buyers import BuyerTable
 from flexmarket.scenario.demand import EvTable, WeatherTable

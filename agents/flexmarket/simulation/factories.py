@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from flexmarket.market.rolling import session_windows
+from flexmarket.market.terms import Contract
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.protocol.envelope import Horizon
-from flexmarket.roles.aggregator.config import AggregatorConfig, Contract
-from flexmarket.roles.aggregator.rolling import session_windows
+from flexmarket.roles.aggregator.config import AggregatorConfig
 from flexmarket.roles.hems.household import Household
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.trajectory import draw_errors

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 
 from flexmarket.errors import InputError
-from flexmarket.market.ledger import Account, Ledger
+from flexmarket.market.ledger import Ledger
 from flexmarket.market.trade import PointTrade, Trade
 from flexmarket.protocol.audit import Commitment, ReadingAudit
-from flexmarket.protocol.observer_messages import RoundEntry
+from flexmarket.protocol.observer_messages import MoveEntry, RoundEntry
 from flexmarket.results.folder import replace_file
 from flexmarket.roles.aggregator.config import AggregatorConfig
-from flexmarket.roles.aggregator.record import MarketRecord
+from flexmarket.roles.aggregator.households import HouseholdAccount
+from flexmarket.roles.aggregator.record import AggregatorRecord
+from flexmarket.roles.operator.state import MarketRecord
 
-FORMAT = 3
+FORMAT = 4
 
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (MarketRecord, Ledger, Account, Trade, PointTrade, Commitment, ReadingAudit)
-}
+_MARKET = MarketRecord, Ledger, Trade, PointTrade
+_SELLER = AggregatorRecord, HouseholdAccount, Commitment, ReadingAudit, RoundEntry, MoveEntry
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_MARKET, *_SELLER)}
 
 
 class Journal:
@@ -34,20 +35,27 @@ class Journal:
         identity = f"{parties}{config.horizon.model_dump_json()}"
         self._market = hashlib.sha256(identity.encode()).hexdigest()
 
-    def read(self) -> MarketRecord | None:
-        """The record that an earlier aggregator left, if it did."""
+    def read(self) -> AggregatorRecord | None:
+        """Return the record that a crashed aggregator left, or None if there is no file.
+
+        Raises:
+            InputError: The file is damaged, or belongs to another run, scenario or version.
+        """
         try:
             content = json.loads(self.path.read_bytes())
-            if content["format"] != FORMAT or content["market"] != self._market:
-                raise ValueError("it belongs to another run, scenario or version")
-            record: MarketRecord = _revived(content["record"])
+            if content["format"] != FORMAT:
+                raise ValueError("another version of flexmarket wrote it, and must finish that run")
+            if content["market"] != self._market:
+                raise ValueError("it belongs to another run or scenario")
+            record: AggregatorRecord = _revived(content["record"])
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.path}: is no journal of this market: {error}") from None
         return record
 
-    def write(self, record: MarketRecord) -> None:
+    def write(self, record: AggregatorRecord) -> None:
+        """Replace the file with the present record."""
         content = {"format": FORMAT, "market": self._market, "record": _plain(record)}
         replace_file(self.path, json.dumps(content))
 
@@ -63,8 +71,8 @@ def _plain(value: Any) -> Any:
             return [type(value).__name__, [_plain(item) for item in value]]
         case dict():
             return ["dict", {key: _plain(item) for key, item in value.items()}]
-        case RoundEntry():
-            return ["round", value.model_dump()]
+        case RoundEntry() | MoveEntry():
+            return [type(value).__name__, value.model_dump()]
         case np.generic():
             return value.item()
     return [type(value).__name__, _plain(vars(value))] if dataclasses.is_dataclass(value) else value
@@ -81,8 +89,8 @@ def _revived(value: Any) -> Any:
             return {"list": list, "set": set, "frozenset": frozenset}[kind](map(_revived, items))
         case ["dict", items]:
             return {key: _revived(item) for key, item in items.items()}
-        case ["round", fields]:
-            return RoundEntry(**fields)
+        case [name, dict(fields)]:
+            return _CLASSES[name](**fields)
         case [name, fields]:
             record = object.__new__(_CLASSES[name])
             vars(record).update(_revived(fields))

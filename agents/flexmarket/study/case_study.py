@@ -8,8 +8,8 @@ import pandas as pd
 
 from flexmarket.errors import InputError
 from flexmarket.market.needs import Stated
+from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import Buyer, BuyerTerms
-from flexmarket.roles.aggregator.rolling import Rolling
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.study.scores import score
 from flexmarket.study.trials import Trial, TrialRunner, with_algorithm

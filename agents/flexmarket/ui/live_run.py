@@ -227,8 +227,8 @@ class LiveRun:
             record.rounds, lambda each: (each.session, each.trade, each.stage, each.search)
         ):
             title = f"Session {session}, {stage}" if progress.sessions > 1 else stage
-            if index is not None and index < len(record.ledger.trades):
-                title += f" for the {buyer(vars(record.ledger.trades[index]))}"
+            if index is not None and index < len(record.market.ledger.trades):
+                title += f" for the {buyer(vars(record.market.ledger.trades[index]))}"
             elif index is not None and (offer := self._market.offer):
                 title += f" for the {buyer({'buyer': offer.terms.name, 'role': offer.terms.role})}"
             attempts[session, index, stage] += 1

@@ -115,7 +115,7 @@ class LoadStakes:
 
     def _band(self, window: slice, baseline_kwh: Array, requested_kwh: Array) -> _Band:
         if isinstance(self._need, Capacity):
-            edges = self._need.band_kwh(window)
+            edges = vars(self._need.band(window)).values()
             return _Band(*(np.where(np.isinf(edge), np.nan, edge) for edge in edges))
         if isinstance(self._need, Position):
             return _Band(self._need.bought_kwh[window], self._need.bought_kwh[window])

@@ -1,1 +1,1 @@
-"""The aggregator, which leads every conversation."""
+"""The aggregator: the seller that plans its sites, and the role that also hosts the market."""

@@ -1,36 +1,28 @@
-"""The aggregator's record of a run, and the messages that are made from it."""
+"""The aggregator's record of a run, and the report for the observer that is made from it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexmarket.base import Array, within
 from flexmarket.market.ledger import Ledger
-from flexmarket.market.settlement import Bill, household_payments_eur
-from flexmarket.market.trade import Trade, volume_kwh, weighted_kwh
-from flexmarket.protocol.audit import Commitment, ReadingAudit
-from flexmarket.protocol.buyer_messages import SettledOrder, Settlement
+from flexmarket.protocol.audit import Commitment
 from flexmarket.protocol.envelope import series
 from flexmarket.protocol.observer_messages import (
-    Cause,
-    GuardEntry,
     HouseholdEntry,
     MeterEntry,
     MoveEntry,
-    PointEntry,
     RoundEntry,
     RunReport,
-    TradeEntry,
 )
-from flexmarket.protocol.site_messages import Reading
 from flexmarket.roles.aggregator.config import AggregatorConfig
-from flexmarket.roles.aggregator.site_channel import SILENCE, SiteChannel
+from flexmarket.roles.aggregator.households import HouseholdAccount, household_payments_eur
+from flexmarket.roles.operator.state import MarketRecord
+from flexmarket.roles.operator.statements import deficiency_warnings, trade_entry
 
-#: A delivery that falls short by no more than this raises no warning.
-_NOTICEABLE_KWH = 1e-3
+#: A warning names at most this many sites one by one.
 _MOST_NAMES = 10
-#: What the aggregator does about each subject of a discrepancy.
+#: For each subject of a site's false statement, the consequence that the warning reports.
 _CONSEQUENCES = {
     "message": "",
     "bound": " Its bounds were dropped, and no proof rests on them.",
@@ -40,273 +32,116 @@ _CONSEQUENCES = {
 
 
 @dataclass
-class MarketRecord:
-    """The aggregator's state between sessions, which is saved for recovery after a crash."""
+class AggregatorRecord:
+    """The seller's state between sessions and the market's, saved for recovery after a crash."""
 
-    ledger: Ledger
-    #: The number of the latest conversation.
-    conversation: int = 0
-    #: How many sessions are complete.
-    sessions: int = 0
-    #: Whether the present session has been dispatched, so that only its metering is left.
-    is_dispatched: bool = False
-    #: What the last dispatch has each site do over the run; NaN where it says nothing.
-    planned_kwh: dict[str, Array] = field(default_factory=dict)
-    rounds: list[RoundEntry] = field(default_factory=list)
-    bound_eur: float | None = None
-    converged: bool = True
-    lost: set[str] = field(default_factory=set)
-    warnings: list[str] = field(default_factory=list)
-    cut_short: Cause | None = None
-    #: After an interrupt, the period before which the run ends.
-    ends_at: int | None = None
-    #: What each site has undertaken in the present session, and its totals over the earlier ones.
+    market: MarketRecord
+    accounts: dict[str, HouseholdAccount] = field(default_factory=dict)
+    #: By site, its baseline in the present session and the plans that may be in force.
     commitments: dict[str, Commitment] = field(default_factory=dict)
-    audits: dict[str, ReadingAudit] = field(default_factory=dict)
-    #: Why each of the lost sites was first set aside.
+    #: By the key of a trade, how its order changed the sites' plans.
+    moves: dict[str, list[MoveEntry]] = field(default_factory=dict)
+    rounds: list[RoundEntry] = field(default_factory=list)
+    #: The proven lower bound on the cost of the plans last committed, if there is one.
+    bound_eur: float | None = None
+    #: Whether every search so far has met its stopping rule.
+    converged: bool = True
+    #: Whether the time limit or an interrupt has ended any search.
+    was_cut_short: bool = False
+    #: For each site that was set aside at some point, the first reason.
     lost_for: dict[str, str] = field(default_factory=dict)
-    #: By site and subject, the first of its statements that proved false.
+    #: By subject and site, the first of the site's statements that proved false.
     discrepancies: dict[str, dict[str, str]] = field(default_factory=dict)
 
-    def note_audits(self, site_channel: SiteChannel) -> None:
-        """Keep what the present session has shown of the sites. A refuted bound takes with it
-        every proof of the session, also those that were complete before it was refuted.
-        """
-        self.lost_for = site_channel.lost_for | self.lost_for
-        for site, reason in site_channel.contradicted.items():
-            self._note_discrepancy(site, "message", reason)
-        for site, reason in site_channel.refuted.items():
-            self._note_discrepancy(site, "bound", reason)
-        if site_channel.refuted:
-            self.converged = False
-            for index, entry in enumerate(self.rounds):
-                if entry.session > self.sessions:
-                    self.rounds[index] = entry.model_copy(update={"bound_eur": None})
-
-    def note_reading(
-        self, site: str, reading: Reading | None, window: slice, perfect_forecasts: bool
-    ) -> None:
-        """Enter what the audit accepts of a site's reading, or that it gave none."""
-        account, audit = self.ledger.accounts[site], self.audits.setdefault(site, ReadingAudit())
-        if (commitment := self.commitments.get(site)) is None:
-            audit.skip(None)
-            return
-        if reading is None:
-            audit.skip(commitment)
-            account.promise(window, commitment.own_kwh, commitment.net_kwh[0], perfect_forecasts)
-            return
-        audited, count = audit.read(commitment, reading, perfect_forecasts), len(reading.net_kwh)
-        passed = slice(window.start, window.start + count)
-        account.promise(window, commitment.own_kwh, audited.planned_kwh, perfect_forecasts)
-        account.meter(
-            passed, np.array(reading.net_kwh), audited.planned_kwh[:count], audited.is_kept
-        )
-        account.cost_eur = audited.cost_eur
-        for discrepancy in audited.discrepancies:
-            self._note_discrepancy(site, discrepancy.subject, discrepancy.reason)
-
-    def _note_discrepancy(self, site: str, subject: str, reason: str) -> None:
-        self.discrepancies.setdefault(site, {}).setdefault(subject, reason)
-
-    def settlements(self) -> dict[str, Settlement]:
-        """One for each buyer that has ordered."""
-        orders: dict[str, list[SettledOrder]] = {}
-        for trade, bill in zip(self.ledger.trades, self.ledger.bills(), strict=True):
-            if trade.ordered_kwh.any():
-                orders.setdefault(trade.buyer, []).append(
-                    SettledOrder(
-                        conversation=trade.conversation,
-                        ordered_kwh=volume_kwh(trade.ordered_kwh),
-                        delivered_kwh=volume_kwh(bill.delivered_kwh),
-                        deficiency_kwh=volume_kwh(bill.deficiency_kwh),
-                        payment_eur=bill.payment_eur,
-                        penalty_eur=bill.penalty_eur,
-                    )
-                )
-        return {
-            buyer: Settlement(
-                conversation=self.conversation,
-                orders=tuple(own),
-                total_eur=sum(order.payment_eur - order.penalty_eur for order in own),
-            )
-            for buyer, own in orders.items()
-        }
+    def note_discrepancy(self, site: str, subject: str, reason: str) -> None:
+        """Record a site's false statement, unless one on the same subject is already recorded."""
+        self.discrepancies.setdefault(subject, {}).setdefault(site, reason)
 
     def run_report(self, config: AggregatorConfig) -> RunReport:
-        """The report of the run for the observer."""
-        ledger, bills = self.ledger, self.ledger.bills()
-        trades = [
-            _entry(trade, bill, ledger) for trade, bill in zip(ledger.trades, bills, strict=True)
-        ]
-        cost_eur = {site: account.cost_eur for site, account in ledger.accounts.items()}
-        share_kwh = {site: ledger.contribution_kwh(site) for site in ledger.accounts}
-        revenue_eur = sum(bill.settled_eur for bill in bills)
-        paid_eur = household_payments_eur(
-            revenue_eur, cost_eur, share_kwh, config.rules.household_share
-        )
-        unseen = self.lost | config.outside
+        """Build the observer's report: the settled trades, the households and the rounds."""
+        market, ledger = self.market, self.market.ledger
+        bills, cause = ledger.bills(), "time limit" if self.was_cut_short else None
+        revenue_eur = sum(bill.settled_eur for bill in bills.values())
         return RunReport(
-            conversation=self.conversation,
-            horizon=config.horizon.part(0, self.ends_at or config.horizon.periods),
-            sessions=self.sessions,
-            trades=tuple(trades),
-            households=tuple(
-                HouseholdEntry(
-                    site=site,
-                    contribution_kwh=share_kwh[site],
-                    cost_eur=cost_eur[site],
-                    payment_eur=paid_eur[site],
-                    meter=self._meter(site) if site in unseen else None,
-                    promised_kwh=ledger.direction(site) @ ledger.accounts[site].promised_kwh,
-                    delivered_kwh=ledger.direction(site) @ ledger.accounts[site].delivered_kwh,
-                )
-                for site in config.sites
-                if site in ledger.accounts
+            conversation=market.conversation,
+            horizon=config.horizon.part(0, market.ends_at or config.horizon.periods),
+            sessions=market.sessions,
+            trades=tuple(
+                trade_entry(trade, bill, ledger, self.moves.get(trade.key, ()))
+                for trade, bill in bills.items()
             ),
+            households=tuple(self._households(config, revenue_eur)),
             rounds=tuple(self.rounds),
-            bound_eur=self.bound_eur if self._went_to_plan() else None,
+            bound_eur=self.bound_eur if self._bound_applies(ledger) else None,
             converged=self.converged,
-            cut_short=self.cut_short,
-            lost=tuple(sorted(self.lost)),
+            cut_short="interrupt" if market.ends_at else cause,
+            lost=tuple(sorted(self.lost_for)),
             warnings=(
-                *dict.fromkeys(self.warnings),
+                *dict.fromkeys(market.warnings),
                 *self._discrepancy_warnings(),
-                *self._shortfall_warnings(trades),
+                *deficiency_warnings(bills),
                 *self._lost_site_warnings(),
             ),
         )
 
-    def _went_to_plan(self) -> bool:
-        """Whether the bound still applies: one session, metered as planned, nothing refuted."""
-        accounts = self.ledger.accounts
-        is_metered = all(
-            np.allclose(accounts[site].metered_kwh, net_kwh, rtol=0, atol=1e-5)
-            for site, net_kwh in self.planned_kwh.items()
+    def _households(self, config: AggregatorConfig, revenue_eur: float) -> Iterator[HouseholdEntry]:
+        """Yield each household's contribution, cost and payment.
+
+        A site that may not answer the observer itself also gets its reference and its readings.
+        """
+        ledger, accounts = self.market.ledger, self.accounts
+        run = slice(0, self.market.ends_at or ledger.periods)
+        references_kwh, flex_kwh = ledger.references(run), ledger.flex_kwh(run)
+        directions = {site: ledger.direction(site) for site in accounts}
+        cost_eur = {site: account.cost_eur for site, account in accounts.items()}
+        share_kwh = {s: float(directions[s] @ each.credited_kwh) for s, each in accounts.items()}
+        paid_eur = household_payments_eur(
+            revenue_eur, cost_eur, share_kwh, config.rules.household_share
         )
-        is_refuted = any({"bound", "cost"} & each.keys() for each in self.discrepancies.values())
-        return self.sessions == 1 and not self.lost and is_metered and not is_refuted
+        for site in filter(accounts.__contains__, config.sites):
+            meter = None
+            if site in self.lost_for or site in config.outside:
+                net_kwh = series(references_kwh[site] - flex_kwh[site])
+                meter = MeterEntry(baseline_net_kwh=series(references_kwh[site]), net_kwh=net_kwh)
+            yield HouseholdEntry(
+                site=site,
+                contribution_kwh=share_kwh[site],
+                cost_eur=cost_eur[site],
+                payment_eur=paid_eur[site],
+                meter=meter,
+                promised_kwh=directions[site] @ accounts[site].promised_kwh,
+                delivered_kwh=directions[site] @ accounts[site].delivered_kwh,
+            )
 
-    def _meter(self, site: str) -> MeterEntry:
-        account = self.ledger.accounts[site]
-        baseline_kwh = np.nan_to_num(account.baseline_kwh)
-        return MeterEntry(
-            baseline_net_kwh=series(baseline_kwh[: self.ends_at]),
-            net_kwh=series((baseline_kwh - account.flex_kwh)[: self.ends_at]),
+    def _bound_applies(self, ledger: Ledger) -> bool:
+        """Return whether the last search's bound also holds for the run as it was metered.
+
+        That takes a single session, readings equal to the plans, and no false bound or cost.
+        """
+        is_refuted = {"bound", "cost"} & self.discrepancies.keys()
+        return (
+            self.market.sessions == 1
+            and not (self.lost_for or is_refuted)
+            and all(
+                np.allclose(ledger.readings_kwh[site], net_kwh, rtol=0, atol=1e-5)
+                for site, net_kwh in ledger.planned(slice(0, ledger.periods)).items()
+            )
         )
 
-    @staticmethod
-    def _shortfall_warnings(trades: list[TradeEntry]) -> list[str]:
-        short_kwh: dict[str, float] = {}
-        for trade in trades:
-            short_kwh[trade.buyer] = short_kwh.get(trade.buyer, 0.0) + sum(trade.deficiency_kwh)
-        return [
-            f"Delivery to {buyer} fell short by {kwh:.3f} kWh."
-            for buyer, kwh in short_kwh.items()
-            if kwh > _NOTICEABLE_KWH
-        ]
-
-    def _discrepancy_warnings(self) -> list[str]:
-        """For each subject, a warning for each of the first sites, and one that names the rest."""
-        warnings = []
+    def _discrepancy_warnings(self) -> Iterator[str]:
+        """Yield a warning for each false statement. Beyond ten sites, one lists the rest."""
         for subject, consequence in _CONSEQUENCES.items():
-            sites = sorted(site for site, found in self.discrepancies.items() if subject in found)
-            warnings += [
-                f"Site {site}: {self.discrepancies[site][subject]}.{consequence}"
-                for site in sites[:_MOST_NAMES]
-            ]
-            if rest := sites[_MOST_NAMES:]:
-                warnings.append(f"The like holds for {', '.join(rest)}.")
-        return warnings
+            found = sorted(self.discrepancies.get(subject, {}).items())
+            for site, reason in found[:_MOST_NAMES]:
+                yield f"Site {site}: {reason}.{consequence}"
+            if rest := found[_MOST_NAMES:]:
+                yield f"The like holds for {', '.join(site for site, _ in rest)}."
 
-    def _lost_site_warnings(self) -> list[str]:
+    def _lost_site_warnings(self) -> Iterator[str]:
+        """Yield one warning for each reason for which sites were set aside, with their names."""
         by_reason: dict[str, list[str]] = {}
-        for site in sorted(self.lost):
-            by_reason.setdefault(self.lost_for.get(site, SILENCE), []).append(site)
-        warnings = []
+        for site, reason in sorted(self.lost_for.items()):
+            by_reason.setdefault(reason, []).append(site)
         for reason, names in by_reason.items():
             more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-            warnings.append(f"Set aside for {reason}: {', '.join(names[:_MOST_NAMES])}{more}.")
-        return warnings
-
-
-def _entry(trade: Trade, bill: Bill, ledger: Ledger) -> TradeEntry:
-    periods = np.flatnonzero(trade.requested_kwh)
-    return TradeEntry(
-        buyer=trade.buyer,
-        role=trade.role,
-        light=trade.light,
-        sites=len(trade.sites),
-        opened=trade.window.start,
-        decision=trade.decision,
-        reason=trade.reason,
-        refused=trade.refused,
-        offer_reason=trade.offer_reason,
-        periods=tuple(periods.tolist()),
-        baseline_kwh=series(trade.baseline_kwh[periods]),
-        metered_kwh=series(ledger.metered_kwh(trade.sites)[periods]),
-        requested_kwh=series(trade.requested_kwh[periods]),
-        offered_kwh=series(trade.offered_kwh[periods]),
-        ordered_kwh=series(trade.ordered_kwh[periods]),
-        delivered_kwh=series(bill.delivered_kwh[periods]),
-        deficiency_kwh=series(bill.deficiency_kwh[periods]),
-        offer_price_eur=trade.offer_price_eur,
-        price_eur=trade.price_eur,
-        cost_eur=trade.cost_eur,
-        points=tuple(_point_entries(trade, bill, ledger)) if trade.points else (),
-        moves=tuple(
-            MoveEntry(site=site, moved_kwh=kwh, cost_eur=trade.added_eur[site])
-            for site, kwh in trade.moved_kwh.items()
-        ),
-        guard=_guard_entry(trade),
-        payment_eur=bill.payment_eur,
-        penalty_eur=bill.penalty_eur,
-    )
-
-
-def _guard_entry(trade: Trade) -> GuardEntry | None:
-    band = trade.guard(trade.ordered_kwh)[trade.window]
-    if not np.isfinite(band.max_kwh).any():
-        return None
-    return GuardEntry(
-        min_kwh=band.min_kwh.max(), max_kwh=band.max_kwh.min(), periods=len(band.max_kwh)
-    )
-
-
-def _point_entries(trade: Trade, bill: Bill, ledger: Ledger) -> Iterator[PointEntry]:
-    """The price is shared out by shadow price × amount, and the penalty by deficiency."""
-    flex_kwh = {site: account.flex_kwh for site, account in ledger.accounts.items()}
-    moved_kwh = np.array([weighted_kwh(flex_kwh, p.weights, ledger.periods) for p in trade.points])
-    offered_kwh = np.array([point.offered_kwh for point in trade.points])
-    ordered_kwh = np.array(trade.offered_parts(trade.ordered_kwh))
-    delivered_kwh = within(moved_kwh, ordered_kwh)
-    deficiency_kwh = np.maximum(np.sign(ordered_kwh) * (ordered_kwh - moved_kwh), 0.0)
-    prices_eur_kwh = np.array([point.shadow_price_eur_kwh for point in trade.points])
-
-    def shared_eur(total_eur: float, amounts_kwh: Array, eur_kwh: Array | float) -> Array:
-        worth_eur = (np.abs(amounts_kwh) * (eur_kwh + 1e-12)).sum(axis=1)
-        return np.asarray(total_eur * worth_eur / (worth_eur.sum() or 1.0))
-
-    money_eur = {
-        "offer_price_eur": shared_eur(trade.offer_price_eur, offered_kwh, prices_eur_kwh),
-        "price_eur": shared_eur(trade.price_eur, ordered_kwh, prices_eur_kwh),
-        "payment_eur": shared_eur(bill.payment_eur, delivered_kwh, prices_eur_kwh),
-        "penalty_eur": shared_eur(bill.penalty_eur, deficiency_kwh, 1.0),
-    }
-    for index, point in enumerate(trade.points):
-        periods = np.flatnonzero(point.requested_kwh)
-        amounts = {
-            "baseline_kwh": point.baseline_kwh,
-            "metered_kwh": point.baseline_kwh - moved_kwh[index],
-            "requested_kwh": point.requested_kwh,
-            "offered_kwh": point.offered_kwh,
-            "ordered_kwh": ordered_kwh[index],
-            "delivered_kwh": delivered_kwh[index],
-            "deficiency_kwh": deficiency_kwh[index],
-            "shadow_price_eur_kwh": point.shadow_price_eur_kwh,
-        }
-        yield PointEntry.model_validate(
-            {name: getattr(point, name) for name in ("name", "kind", "side")}
-            | {"sites": len(point.weights), "periods": tuple(periods.tolist())}
-            | {name: series(values[periods]) for name, values in amounts.items()}
-            | {name: float(eur[index]) for name, eur in money_eur.items()}
-        )
+            yield f"Set aside for {reason}: {', '.join(names[:_MOST_NAMES])}{more}."

@@ -1,4 +1,4 @@
-"""The aggregator: it leads every conversation, and sees only what the protocol carries."""
+"""The aggregator's agent, which hosts both the market and its only seller."""
 
 import mesa
 
@@ -10,35 +10,47 @@ from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.observer_messages import RunReport
 from flexmarket.protocol.site_messages import SiteData
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
-from flexmarket.roles.aggregator.config import AggregatorConfig, Status
-from flexmarket.roles.aggregator.record import MarketRecord
-from flexmarket.roles.aggregator.session import Session
+from flexmarket.roles.aggregator.config import AggregatorConfig
+from flexmarket.roles.aggregator.record import AggregatorRecord
+from flexmarket.roles.aggregator.seller import PortfolioSeller
+from flexmarket.roles.aggregator.site_channel import SiteChannel
 from flexmarket.roles.disclosure import check_disclosure
 from flexmarket.roles.initiator import Initiator, Script
+from flexmarket.roles.operator.buyer_channel import BuyerChannel
+from flexmarket.roles.operator.session import Session
+from flexmarket.roles.operator.state import MarketRecord, Status
+from flexmarket.roles.operator.statements import settlements
 from flexmarket.roles.role import Effect, Effects, Save
 from flexmarket.roles.timing import Timing
 
 
 class AggregatorRole(Initiator):
-    """Runs the market's sessions, settles, reports to the observer, and closes the run."""
+    """Runs the market's sessions, settles, reports to the observer, and closes the run.
+
+    Args:
+        model: The Mesa model that the agent belongs to.
+        config: The sessions, the parties and the rules.
+        timing: The deadlines and the intervals for repeating a question.
+        record: The record that a crashed aggregator left, to resume from; None for a new run.
+        may_follow_a_run: Whether other parties may remember an earlier run of the same name.
+            Conversations are then numbered from the time in seconds, above those of that run.
+    """
 
     def __init__(
         self,
         model: mesa.Model,
         config: AggregatorConfig,
         timing: Timing,
-        record: MarketRecord | None = None,
+        record: AggregatorRecord | None = None,
         may_follow_a_run: bool = False,
     ) -> None:
-        """If other parties may remember an earlier run of this name, conversations count on from
-        the time in seconds, so that each is higher than theirs.
-        """
         super().__init__(model, AGGREGATOR, timing)
         self.status = Status()
-        self.record = record or MarketRecord(Ledger(config.horizon.periods))
+        self.record = record or AggregatorRecord(MarketRecord(Ledger(config.horizon.periods)))
         self._config = config
         self._may_follow_a_run = may_follow_a_run
-        self._session: Session | None = None
+        self._sites: SiteChannel | None = None
+        self._buyers: BuyerChannel | None = None
         self._members = dict.fromkeys(
             [
                 *(Address("hems", name) for name in config.sites),
@@ -49,12 +61,13 @@ class AggregatorRole(Initiator):
 
     @property
     def run_report(self) -> RunReport:
+        """The trades, households and rounds of the run so far, as the observer gets them."""
         return self.record.run_report(self._config)
 
     @property
     def open_offer(self) -> tuple[str, OfferMessage] | None:
-        """The buyer whose order is awaited, and its offer."""
-        return self._session.buyer_channel.waiting if self._session else None
+        """The buyer whose order is awaited and the offer that it was sent, or None."""
+        return self._buyers.waiting if self._buyers else None
 
     def cut_short(self) -> None:
         """End the search with the best plans so far, and the run with the periods now planned."""
@@ -63,39 +76,43 @@ class AggregatorRole(Initiator):
     def reject(
         self, sender: Address, kind: str, error: ProtocolError, message: Message | None = None
     ) -> list[Effect]:
-        if self._session is not None and sender.party == "hems" and self._knows(sender):
-            self._session.site_channel.note_rejected(sender.name, kind, error)
+        """Reject a bad message and, if a site sent it, record the fault against that site."""
+        if self._sites and sender.party == "hems" and self._knows(sender):
+            self._sites.note_rejected(sender.name, kind, error)
         return super().reject(sender, kind, error, message)
 
     def _script(self) -> Script[None]:
-        record = self.record
-        if self._may_follow_a_run and not record.conversation:
-            record.conversation = record.ledger.run_id = int(self.now)
-        self.run_id = record.ledger.run_id
-        while record.sessions < len(self._config.session_windows) and record.ends_at is None:
-            if not record.is_dispatched:
+        market, config, status = self.record.market, self._config, self.status
+        if self._may_follow_a_run and not market.conversation:
+            market.conversation = market.run_id = int(self.now)
+        self.run_id = market.run_id
+        while market.sessions < len(config.session_windows) and market.ends_at is None:
+            if not market.is_dispatched:
                 yield from self._next_conversation()
-            self.status.session = record.sessions + 1
-            self._session = Session(self, self._config, record, self.status)
-            yield from self._session.run()
+            status.session = market.sessions + 1
+            seller = PortfolioSeller(self, config, self.record, status)
+            session = Session(self, config, market, status, seller)
+            self._sites, self._buyers = seller.site_channel, session.buyer_channel
+            yield from session.run()
         yield from self._next_conversation()
-        self.status.enter("settlement")
-        bills = record.settlements()
+        status.enter("settlement")
+        bills = settlements(market.ledger.bills(), market.conversation)
         yield from self.tell({Address("buyer", name): bill for name, bill in bills.items()})
-        self.status.enter("results")
+        status.enter("results")
         yield from self._report()
         present = [to for to in self._members if to != OBSERVER or self.outbox.has_heard(to)]
-        yield from self.tell(dict.fromkeys(present, Close(conversation=record.conversation)))
+        yield from self.tell(dict.fromkeys(present, Close(conversation=market.conversation)))
 
     def _next_conversation(self) -> Script[None]:
-        self.record.conversation += 1
+        """Open the next conversation: drop all open questions, and ask lost parties again."""
+        self.record.market.conversation += 1
         self.outbox.retry_lost()
         for member in self._members:
             self.outbox.withdraw(member, lambda _: True)
         yield Save()
 
     def _report(self) -> Script[None]:
-        """Send the results to the observer, and wait for its receipt if it has ever answered."""
+        """Send the report to the observer, and wait for its receipt if it has ever answered."""
         yield from self.tell({OBSERVER: self.run_report})
         poll = self.poll
         yield lambda now: not poll.waiting or not self.outbox.has_heard(OBSERVER)
@@ -104,14 +121,13 @@ class AggregatorRole(Initiator):
         return sender in self._members
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
-        session, horizon = self._session, self._conversation(sender).horizon
-        if isinstance(message, SiteData) and horizon:
+        if isinstance(message, SiteData) and (horizon := self._conversation(sender).horizon):
             check_disclosure(message.site, horizon.periods)
-        is_current = session and message.conversation == session.site_channel.conversation
-        if session and is_current and sender.party == "buyer":
-            session.buyer_channel.check(sender.name, message, now)
+        is_current = self._sites and message.conversation == self._sites.conversation
+        if self._buyers and is_current and sender.party == "buyer":
+            self._buyers.check(sender.name, message, now)
 
     def _on_heard(self, sender: Address, message: Message) -> Effects:
-        if self._session is not None:
-            self._session.site_channel.hear(sender, message)
+        if self._sites:
+            self._sites.hear(sender, message)
         yield from ()

@@ -1,4 +1,4 @@
-"""The aggregator's side of one conversation with all its sites."""
+"""The aggregator's messages to and from all its sites in one session."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,15 +19,13 @@ from flexmarket.roles.outbox import Poll
 from flexmarket.site.home import Site
 from flexmarket.site.signal import Plan
 
-SILENCE = "not answering"
-
 
 def _address(site: str) -> Address:
     return Address("hems", site)
 
 
 class SiteChannel:
-    """Calls for baselines, runs rounds, dispatches and meters."""
+    """Collects the sites' baselines, plans and readings, audits them, and sends the dispatch."""
 
     def __init__(self, initiator: Initiator, conversation: int) -> None:
         self._initiator = initiator
@@ -35,39 +33,51 @@ class SiteChannel:
         self.pool = ColumnPool({})
         #: For each site, the rounds that have been sent to it since its last reply.
         self._behind: dict[Address, list[int]] = {}
+        #: The sites that can answer a signal from their LP relaxation.
         self._estimating: set[str] = set()
         self._revision = 0
         self._acknowledged: dict[str, Plan] = {}
         self._models: dict[str, Site] = {}
         self._refused: set[str] = set()
         self._audits: dict[str, PlanAudit] = {}
-        #: What each site has sent in place of an answer, since its last one.
+        #: For a site whose latest message was no valid answer, what it did instead, in words.
         self._silence_reasons: dict[str, str] = {}
         #: The sites that were set aside at some point, and why.
         self.lost_for: dict[str, str] = {}
-        #: The sites whose bounds were refuted, and those that contradicted themselves otherwise.
+        #: The sites whose own plans have refuted one of their bounds, with the evidence.
         self.refuted: dict[str, str] = {}
+        #: The sites that sent a message with invalid content, with the reason.
         self.contradicted: dict[str, str] = {}
 
     @property
     def elapsed_s(self) -> float:
+        """The seconds since the aggregator started."""
         return self._initiator.now - self._initiator.started_at
 
     @property
     def objection(self) -> str:
-        """The end of an error message: why a site rejected a question, if one did."""
+        """A hint to append to an error when no site answers: a site's rejection, if any."""
         for site, reason in self._initiator.outbox.objections.items():
             return f"; {site.name} rejected it: {reason}"
         return "; do they use the same broker and the same name of the run?"
 
     def call(self, sites: Sequence[str], horizon: Horizon, tolerance_eur: float) -> Script[None]:
-        """Open the pool with every site's own optimum. A site that is silent takes no part."""
+        """Ask the sites for their own optima, and start the column pool with these baselines.
+
+        A site that does not answer takes no part in the session.
+
+        Args:
+            sites: The names of the sites to ask.
+            horizon: The periods to plan.
+            tolerance_eur: The optimality gap that each site may leave.
+        """
         call = wire.Call(
             conversation=self.conversation, horizon=horizon, tolerance_eur=tolerance_eur
         )
         self._audits = {site: PlanAudit(call) for site in sites}
         replies = yield from self._initiator.gather({_address(site): call for site in sites})
         plans = {to.name: m for to, m in replies.items() if isinstance(m, wire.PlanMessage)}
+        # A baseline's bound is at most zero. The audit refutes one above that beyond rounding.
         self.pool = ColumnPool(
             {site: plan_from(plan) for site, plan in plans.items()},
             {
@@ -81,7 +91,7 @@ class SiteChannel:
         self._note_lost(site for site in sites if site not in plans)
 
     def hear(self, sender: Address, message: Message) -> None:
-        """Audit what a site says. Keep a plan under the round that it names, however late it is."""
+        """Audit a site's message, and add any plan in it to the pool, even for an earlier round."""
         if message.conversation != self.conversation or sender.party != "hems":
             return
         site = sender.name
@@ -108,7 +118,7 @@ class SiteChannel:
             self.contradicted.setdefault(site, f"its {kind} was rejected: {error.reason}")
 
     def update_active_sites(self) -> None:
-        """Set aside the sites that are lost, and take back those that have returned."""
+        """Exclude unresponsive sites from the search, and include those that answer again."""
         for site in self.pool.baselines:
             if _address(site) in self._initiator.outbox.lost or site in self._refused:
                 self.pool.set_aside(site)
@@ -117,10 +127,10 @@ class SiteChannel:
                 self.pool.restore(site)
 
     def run_round(self, round: Round) -> Script[None]:
-        """Send the signals, and go ahead on a quorum or the deadline.
+        """Send a round's signals, and wait for a quorum of replies or for the deadline.
 
-        An estimate passes over a site that is still at work on the last round, so a slow site
-        joins the estimates at its own pace.
+        A round of kind "estimate" skips the sites that are still solving an earlier round,
+        provided that a quorum is left, so slow sites do not hold up these quick rounds.
         """
         encode = cache(
             partial(signal_message, conversation=self.conversation, round_number=round.number)
@@ -140,6 +150,11 @@ class SiteChannel:
         self.update_active_sites()
 
     def _may_go_ahead(self, poll: Poll) -> Condition:
+        """Return the condition that ends the wait for a round's replies.
+
+        The wait ends when all have replied, a grace period after the quorum, or at the deadline,
+        but never while a site is more than `max_staleness` rounds behind.
+        """
         timing, started_at = self._initiator.timing, self._initiator.now
         quorum = math.ceil(timing.quorum * len(poll.waiting))
         grace_ends_at = math.inf
@@ -156,8 +171,10 @@ class SiteChannel:
         return condition
 
     def dispatch(self, plans: Mapping[str, Plan]) -> Script[dict[str, Plan]]:
-        """Send each site its plan, unless it has it. Return what the sites are known to follow:
-        the plan that each acknowledged, else its baseline.
+        """Tell each site to follow its plan, unless the site has already acknowledged that plan.
+
+        Returns:
+            For each site, the plan that it has acknowledged, or else its baseline.
         """
         self._revision += 1
         changed = {
@@ -182,7 +199,7 @@ class SiteChannel:
         return self.pool.baselines | self._acknowledged
 
     def inspect(self) -> Script[dict[str, Site]]:
-        """The sites' own models, for the centralised reference."""
+        """Ask the sites to disclose their full models, which the algorithm `central` needs."""
         question = wire.Inspect(conversation=self.conversation)
         unseen = [_address(site) for site in self.pool.baselines if site not in self._models]
         if unseen:
@@ -194,9 +211,14 @@ class SiteChannel:
         return self._models
 
     def meter(
-        self, baseline_kwh: Mapping[str, Array], perfect_forecasts: bool = False
+        self, references_kwh: Mapping[str, Array], perfect_forecasts: bool = False
     ) -> Script[dict[str, wire.Reading]]:
-        """The readings of the sites that give one, over as many periods as their baselines."""
+        """Ask the sites for their meter readings, and return those that arrive.
+
+        Args:
+            references_kwh: For each site to ask, its reference in the periods that have passed.
+            perfect_forecasts: Whether the run has no forecast error.
+        """
         replies = yield from self._initiator.gather(
             {
                 _address(site): wire.Meter(
@@ -204,21 +226,21 @@ class SiteChannel:
                     baseline_kwh=series(kwh),
                     perfect_forecasts=perfect_forecasts,
                 )
-                for site, kwh in baseline_kwh.items()
+                for site, kwh in references_kwh.items()
             }
         )
         readings = {to.name: m for to, m in replies.items() if isinstance(m, wire.Reading)}
-        self._note_lost(site for site in baseline_kwh if site not in readings)
+        self._note_lost(site for site in references_kwh if site not in readings)
         return readings
 
     def commitments(self) -> dict[str, Commitment]:
-        """What each site in the pool has undertaken, by the dispatches so far."""
+        """Return each site's baseline and the plans that may be in force after the dispatches."""
         found = {site: self._audits[site].commitment() for site in self.pool.baselines}
         return {site: commitment for site, commitment in found.items() if commitment}
 
     def _note_lost(self, sites: Iterable[str]) -> None:
         for site in sites:
-            self.lost_for.setdefault(site, self._silence_reasons.get(site, SILENCE))
+            self.lost_for.setdefault(site, self._silence_reasons.get(site, "not answering"))
 
 
 def _is_overtaken(question: Message) -> bool:

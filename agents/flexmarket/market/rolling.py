@@ -9,7 +9,7 @@ from pydantic import Field
 
 from flexmarket.base import Settings
 
-#: What a plan should see beyond the start of a need, before that need is traded.
+#: A need is traded only by a session that plans at least this far beyond the need's start.
 _BEYOND_HOURS = 12
 _LONGEST_DAY_HOURS = 25
 
@@ -27,15 +27,15 @@ class Rolling(Settings):
     load_error: float = Field(0.0, ge=0, le=1)
     """The relative standard deviation of a home's load forecast for 24 hours ahead."""
     pv_error: float = Field(0.0, ge=0, le=1)
-    """The same for its PV forecast."""
+    """The relative standard deviation of a home's PV forecast for 24 hours ahead."""
     temperature_error_k: float = Field(0.0, ge=0, le=10)
     """The standard deviation of the outdoor temperature's forecast for 24 hours ahead."""
     ev_error_hours: float = Field(0.0, ge=0, le=12)
-    """The same for the times at which a car comes and leaves."""
+    """The standard deviation of a car's forecast arrival and departure, 24 hours ahead."""
 
     @property
     def errors(self) -> tuple[float, float, float, float]:
-        """The standard deviations of all forecasts."""
+        """The standard deviations of the forecasts of load, PV, temperature and cars' times."""
         return self.load_error, self.pv_error, self.temperature_error_k, self.ev_error_hours
 
     @property
@@ -46,14 +46,17 @@ class Rolling(Settings):
 
 @dataclass(frozen=True)
 class SessionWindow:
-    """One session: the periods that it plans, of which the first `passed` are then carried out."""
+    """The timing of one market session."""
 
     window: slice
+    """The periods that the session plans."""
     passed: int
+    """How many of those periods are carried out and metered before the next session."""
     renews_baseline: bool
+    """Whether the session's baselines replace the references that earlier sessions have set."""
     tradable: int = field(repr=False)
-    """Needs that begin after so many periods wait for a later session, which sees further beyond
-    them. Near the end of a plan, stored energy would seem to be worth nothing."""
+    """How many of the periods are open for trading. A need that begins later waits for another
+    session, because near the end of a plan, stored energy would seem to be worth nothing."""
 
 
 def session_windows(

@@ -1,0 +1,113 @@
+"""The limits that buyers state on their customers' net load, and how the market enforces them."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from flexmarket.base import Array
+from flexmarket.market.band import Band
+from flexmarket.market.ledger import Ledger
+from flexmarket.market.package import Obligation
+from flexmarket.market.reasons import SMALLEST_OFFER_KWH
+from flexmarket.market.series import length, total_kwh, weighted_kwh
+from flexmarket.market.terms import Contract
+from flexmarket.protocol.buyer_messages import BaselineReply, CongestionPoint
+from flexmarket.protocol.envelope import Horizon
+
+#: A limit counts as binding if the planned net load comes this near to it.
+_BINDING_KWH = 10 * SMALLEST_OFFER_KWH
+
+
+class BuyerLimits:
+    """The bands and congestion points that the buyers have stated in one session."""
+
+    def __init__(self, ledger: Ledger, buyers: Mapping[str, Contract], window: slice) -> None:
+        self._ledger, self._buyers, self._window = ledger, buyers, window
+        self._periods = length(window)
+        self._stated: dict[str, Band] = {}
+        #: For each DSO with a grid that has answered, the latest form of its congestion points.
+        self.points: dict[str, dict[Hashable, CongestionPoint]] = {}
+
+    def state(self, buyer: str, reply: BaselineReply) -> None:
+        """Record the limits with which a buyer has answered its baseline."""
+        self._stated[buyer] = Band.stated_in(reply, self._periods)
+        if self._buyers[buyer].has_grid:
+            self.correct(buyer, reply.points)
+
+    def correct(self, buyer: str, points: Iterable[CongestionPoint]) -> None:
+        """Add a DSO's congestion points. Each replaces an earlier one for the same element."""
+        self.points.setdefault(buyer, {}).update({point.key: point for point in points})
+
+    def protections(
+        self, served: str | None, held_kwh: Mapping[str, Array], request: Sequence[Obligation] = ()
+    ) -> Iterator[Obligation]:
+        """Yield the constraints that stop new plans from worsening a buyer's limits.
+
+        Relief must be ordered, so each limit is widened to contain the plans already held. In a
+        re-plan it also contains the last committed plans, so that a later limit does not undo an
+        order, unless the buyer has shown a red light.
+
+        Args:
+            served: The buyer whose request is being planned, or None for a re-plan of the orders.
+            held_kwh: Each site's net load under the plans already held.
+            request: The obligations of that request. They replace the limits of the same
+                congestion points in the requested periods, which keeps the search small.
+        """
+        nothing = np.zeros(self._periods)
+        red = {trade.buyer for trade in self._ledger.trades if trade.light == "red"}
+        planned_kwh = self._ledger.planned(self._window) if served is None else {}
+        for name, band in self._bands(served).items():
+            sites = self._buyers[name].sites
+            band = band.widened_to(total_kwh(held_kwh, sites, self._periods))
+            if planned_kwh and name not in red:
+                band = band.widened_to(total_kwh(planned_kwh, sites, self._periods))
+            yield Obligation(sites, nothing, band, firm=True)
+        for point in (point for own in self.points.values() for point in own.values()):
+            load_kwh = weighted_kwh(held_kwh, point.weights, self._periods)
+            band, sign = Band.of_point(point).widened_to(load_kwh), 1 if point.side == "max" else -1
+            for each in request:
+                if each.weights is point.weights:
+                    band = band.opened(sign * each.flex_kwh > 0)
+            yield Obligation(frozenset(point.weights), nothing, band, True, point.weights)
+
+    def binding(self, served: str, net_kwh: Mapping[str, Array]) -> dict[str, Band]:
+        """Return, by buyer, the limits that are binding for the plans offered to `served`."""
+        found = {}
+        for name, band in self._bands(served).items():
+            load_kwh = total_kwh(net_kwh, self._buyers[name].sites, self._periods)
+            found[name] = band.binding(load_kwh, _BINDING_KWH)
+            for point in self.points.get(name, {}).values() if name != served else ():
+                load_kwh = weighted_kwh(net_kwh, point.weights, self._periods)
+                found[name] &= Band.of_point(point).binding(load_kwh, _BINDING_KWH)
+        return found
+
+    def overloads(self, metered: slice, horizon: Horizon) -> Iterator[str]:
+        """Yield a warning for each DSO whose stated band was violated in the `metered` periods."""
+        for name, band in self._stated.items():
+            net_kwh = self._ledger.metered_kwh(self._buyers[name].sites, metered)
+            excess_kwh = band.realigned(self._window, metered).excess_kwh(net_kwh)
+            count = int((np.abs(excess_kwh) > SMALLEST_OFFER_KWH).sum())
+            if count and self._buyers[name].role == "dso":
+                worst, per_hour = int(np.abs(excess_kwh).argmax()), 60 / horizon.period_minutes
+                yield (
+                    f"The zone of {name} is overloaded in {count} period{'s' * (count > 1)}. At "
+                    f"{horizon.time_of(metered.start + worst):%Y-%m-%d %H:%M} its customers' net "
+                    f"load is {net_kwh[worst] * per_hour:.2f} kW, against a limit of "
+                    f"{(net_kwh - excess_kwh)[worst] * per_hour:.2f} kW."
+                )
+
+    def _bands(self, served: str | None) -> dict[str, Band]:
+        """Return, by buyer, the band that holds while the request of `served` is planned.
+
+        A DSO's stated band always holds, and a BRP's only for its own request. An amber or red
+        request also forbids moving the load against it, whether or not it led to an order.
+        """
+        bands = dict(self._stated)
+        for name in bands.keys() - {served}:
+            if self._buyers[name].role != "dso":
+                bands[name] = Band.open(self._periods)
+        for trade in self._ledger.trades_in(self._window):
+            if trade.buyer in bands and trade.light != "green" and not trade.points:
+                band = Band.no_worse(trade.reference_kwh, trade.requested_kwh)
+                bands[trade.buyer] &= band.realigned(trade.window, self._window)
+        return bands
