@@ -52,11 +52,11 @@ def test_binaries_are_added_where_the_lean_program_cheats(monkeypatch):
             replace(with_battery(home.site, battery), buy_eur_kwh=buy, sell_eur_kwh=buy - 0.03)
         )
     task = request(homes, np.array([0, 0, -1.0, 0, 0]))
-    monkeypatch.setattr(joint._Solves, "_waste_pays", lambda *_: np.zeros(5, dtype=bool))
+    monkeypatch.setattr(joint.JointProblem, "_waste_pays", lambda *_: np.zeros(5, dtype=bool))
     outcome, _, _ = drive(homes, task, name="central", gap=1e-4)
     assert outcome.converged
     assert outcome.cost_eur == pytest.approx(central_optimum(homes, task)[0], rel=2e-4)
-    monkeypatch.setattr(joint._Solves, "_add_binaries", lambda *_: False)
+    monkeypatch.setattr(joint.JointProblem, "_add_binaries", lambda *_: False)
     assert drive(homes, task, name="central", gap=1e-4)[0].bound_eur < 0.99 * outcome.bound_eur
 
 
@@ -111,3 +111,11 @@ def test_the_reference_cases_lie_within_the_stated_gap(shared, name):
     assert summary["lower_bound_eur"] <= known["best_known"] + 1e-4
     assert known["lower_bound"] <= summary["flexibility_cost_eur"]
     assert summary["flexibility_cost_eur"] <= 1.008 * summary["lower_bound_eur"]
+
+
+def test_a_bound_above_the_cost_of_the_replies_proves_nothing(monkeypatch):
+    solve = joint.solve
+    monkeypatch.setattr(joint, "solve", lambda *a, **k: replace(solve(*a, **k), bound=1000.0))
+    homes = homes_of(3)
+    outcome, _, _ = drive(homes, request(homes, UP), name="central")
+    assert (outcome.stop_reason, outcome.converged, outcome.bound_eur) == ("solve ended", False, 0)

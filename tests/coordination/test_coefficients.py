@@ -95,7 +95,9 @@ def test_central_and_admm_agree_on_real_homes():
 def test_the_carry_round_holds_each_site_on_the_side_of_its_coefficient():
     sites = toys(3)
     planned_kwh = {"s0": np.zeros(4), "s1": np.full(4, 2.0), "s2": np.zeros(4)}
-    signals = carry_round(weighted(sites, (2, -1, 0), 3.0), open_pool(sites), planned_kwh).signals
+    pool = open_pool(sites)
+    matrix = CouplingMatrix(weighted(sites, (2, -1, 0), 3.0), pool.baselines)
+    signals = carry_round(matrix, pool, planned_kwh).signals
     edges = {name: (s.min_net_kwh[PERIOD], s.max_net_kwh[PERIOD]) for name, s in signals.items()}
     assert edges == {"s0": (-np.inf, 0.0), "s1": (2.0, np.inf)}
 

@@ -1,6 +1,7 @@
 import pandas as pd
 import pytest
 
+import flexmarket
 from flexmarket.report import words
 from report.made_up import made_up
 
@@ -79,8 +80,8 @@ def test_an_accepted_offer():
         ({"warnings": ["Site b was lost."]}, "Warning: Site b was lost."),
         ({"converged": False, "algorithm": "pj"}, "Warning: The algorithm stopped before"),
         (NO_BOUND | {"converged": False}, ".\nNot every plan was proven"),
-        (OPEN_GAP, "before it had proven 0.1 %, because more proof was not worth its time."),
-        (OPEN_GAP | {"max_rounds": 1}, "because it had used its rounds."),
+        (OPEN_GAP, "The search stopped before it had proven 0.1 %.\n"),
+        ({"lower_bound_eur": 1001.0, "gap": -1e3}, "exceeds that cost, so it proves nothing."),
         (OPEN_GAP | {"cut_short": "time limit"}, ").\nThe search was cut short by its time limit"),
         ({"cut_short": "interrupt"}, "The run was cut short by an interrupt"),
     ],
@@ -110,11 +111,28 @@ def test_amounts_show_no_negative_zero_and_keep_their_own_zeros():
     assert words.money(-1e-9) == "0.00"
 
 
+@pytest.mark.parametrize(
+    ("reasons", "ending"),
+    [
+        ([None, "round limit", "bound stalled"], "unlikely to tighten the bound."),
+        ([None, "bound stalled", "round limit"], "it had reached its limit of rounds."),
+        ([None, None, "long horizon"], "unless algorithm.gap is set."),
+        ([None, "round limit", None], "proven 0.1 %."),
+    ],
+)
+def test_an_open_gap_is_explained_by_the_search_that_proved_the_bound(reasons, ending, tmp_path):
+    result = made_up(**OPEN_GAP)
+    result.rounds["stop_reason"] = reasons
+    stored = flexmarket.read_result(result.save(tmp_path / "result"))
+    (line,) = (line for line in stored.story().splitlines() if "search stopped" in line)
+    assert line.endswith(ending)
+
+
 def test_a_loose_bound_under_scarcity_is_put_down_to_that():
     result = made_up(trade={"requested_kwh": 40.0}, target_gap=0.001)
-    assert "not worth its time" in result.story()
+    assert "The search stopped before" in result.story()
     result.rounds["lambda_eur_kwh"] = 130.0
-    assert "No proof of 0.1 % was reached: at the edge of what the homes" in result.story()
+    assert "No proof of 0.1 % was reached: the request exceeds what the homes" in result.story()
 
 
 def test_a_bound_of_zero_is_not_told_as_a_proof():

@@ -20,6 +20,7 @@ def test_an_accepted_offer_is_delivered_exactly_at_cost_plus_margin(accepted):
     assert flexibility_kwh(result).iloc[20] == pytest.approx(4, abs=1e-3)
     assert trade["price_eur"] == pytest.approx(1.2 * result.summary["flexibility_cost_eur"])
     assert 0 < result.summary["lower_bound_eur"] <= result.summary["flexibility_cost_eur"]
+    assert result.rounds["stop_reason"].dropna().to_dict() == {len(result.rounds) - 1: "gap proven"}
 
 
 def test_the_conversation_with_a_buyer_runs_in_order(accepted):

@@ -9,6 +9,20 @@ from flexmarket.protocol.buyer_messages import Light, PointKind
 from flexmarket.protocol.envelope import Count, Horizon, JsonObject, Message, Series
 
 Cause: TypeAlias = Literal["time limit", "interrupt"]
+#: Why a search stopped. docs/algorithms.md explains each value.
+StopReason: TypeAlias = Literal[
+    "gap proven",
+    "long horizon",
+    "bound stalled",
+    "proof lost",
+    "plans still hold",
+    "rule converged",
+    "rule ended",
+    "solve ended",
+    "round limit",
+    "time limit",
+    "interrupt",
+]
 
 
 class RoundEntry(JsonObject):
@@ -31,6 +45,8 @@ class RoundEntry(JsonObject):
     elapsed_s: float
     #: Counts the searches of the run from 1. A stage has several if a DSO corrects its limits.
     search: int | None = None
+    #: Why the search stopped, on its last round only.
+    stop_reason: StopReason | None = None
 
 
 class PointEntry(JsonObject):

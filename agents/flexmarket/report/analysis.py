@@ -10,8 +10,8 @@ from flexmarket.results.tables import ResultTables
 
 #: So many trades get a row, a line or a sentence of their own.
 MOST_TRADES = 4
-#: A λ of so many times the offer's price is no home's cost.
-_SCARCE = 10
+#: A λ above this multiple of the offer's unit price reflects the shortfall penalty, not a cost.
+_PENALTY_LEVEL = 10
 
 
 def contributors(result: ResultTables) -> pd.DataFrame:
@@ -73,7 +73,19 @@ def scarcity_lambda_eur_kwh(result: ResultTables, index: int) -> float | None:
         return None
     top = float(max(tried, key=abs))
     price = trade["offer_price_eur"] / trade["offered_kwh"] if trade["offered_kwh"] else 0.0
-    return top if abs(top) > _SCARCE * abs(price) else None
+    return top if abs(top) > _PENALTY_LEVEL * abs(price) else None
+
+
+def stop_reason(result: ResultTables) -> str | None:
+    """Return the stop reason of the last search that proved the result's lower bound.
+
+    The reason is None if no search ended on that bound, or if the result has no such column.
+    """
+    if "stop_reason" not in result.rounds or result.summary["lower_bound_eur"] is None:
+        return None
+    ends = result.rounds.dropna(subset="stop_reason")
+    is_match = (ends["bound_eur"].astype(float) - result.summary["lower_bound_eur"]).abs() < 1e-6
+    return str(ends["stop_reason"][is_match].iloc[-1]) if is_match.any() else None
 
 
 def settled_lambda_eur_kwh(result: ResultTables) -> float | None:

@@ -13,7 +13,7 @@ from flexmarket.results.tables import ResultTables
 _MOST_DIVIDERS = 12
 #: With more rounds, markers of the full size would overlap.
 _MOST_MARKS = 30
-#: Where λ runs to the scarcity penalty, its axis is linear up to here and logarithmic beyond.
+#: Where λ runs to the shortfall penalty, its axis is linear up to here and logarithmic beyond.
 _LINEAR_EUR_KWH = 0.1
 
 
@@ -30,8 +30,8 @@ def plot_rounds(result: ResultTables) -> Figure:
     figure.subplots_adjust(wspace=0.42)
     rows = figure.subplots(len(searches), 3, squeeze=False)
     for (price, residual, cost), (index, rounds) in zip(rows, searches.items(), strict=True):
-        is_scarce = index is not None and scarcity_lambda_eur_kwh(result, index) is not None
-        _draw_price(price, rounds, is_scarce)
+        is_infeasible = index is not None and scarcity_lambda_eur_kwh(result, index) is not None
+        _draw_price(price, rounds, is_infeasible)
         _draw_residual(residual, rounds)
         _by_round(cost, rounds, rounds["cost_eur"], "o-", BLUE, "Best")
         _by_round(cost, rounds, rounds["bound_eur"], "^--", VERMILION, "Bound")
@@ -50,13 +50,13 @@ def _is_priced(rounds: pd.DataFrame) -> "pd.Series[bool]":
     return rounds["kind"].isin(["step", "estimate", "probe"])
 
 
-def _draw_price(axes: Axes, rounds: pd.DataFrame, is_scarce: bool) -> None:
+def _draw_price(axes: Axes, rounds: pd.DataFrame, is_infeasible: bool) -> None:
     lambda_eur_kwh = rounds["lambda_eur_kwh"].where(_is_priced(rounds))
-    if is_scarce:
+    if is_infeasible:
         axes.set_yscale("symlog", linthresh=_LINEAR_EUR_KWH)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda eur, _: f"{eur:g}".replace("-", "−")))
     _by_round(axes, rounds, lambda_eur_kwh, "o-", BLUE, "Largest price signal")
-    style_axes(axes, "λ (EUR/kWh), log scale" if is_scarce else "λ (EUR/kWh)")
+    style_axes(axes, "λ (EUR/kWh), log scale" if is_infeasible else "λ (EUR/kWh)")
 
 
 def _draw_residual(axes: Axes, rounds: pd.DataFrame) -> None:

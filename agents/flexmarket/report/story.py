@@ -6,10 +6,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from flexmarket.coordination.algorithms.column_generation import rounds_kept_back
-from flexmarket.coordination.algorithms.registry import ALGORITHMS
 from flexmarket.protocol.observer_messages import RunReport
-from flexmarket.report.analysis import compared_devices, scarcity_lambda_eur_kwh
+from flexmarket.report.analysis import compared_devices, scarcity_lambda_eur_kwh, stop_reason
 from flexmarket.report.grid_story import tell_baseline_flow, tell_metered_flow, tell_points
 from flexmarket.report.stakes import tell_needs, tell_outcomes
 from flexmarket.report.words import (
@@ -39,6 +37,14 @@ _VISIBLE_KWH = 1e-3
 _VISIBLE_EUR = 1e-4
 _MOST_IN_FULL = 3
 _STEPS = ("requested", "offered", "ordered", "delivered")
+#: Why a search can stop with a gap above the target, by its `stop_reason` in rounds.csv.
+_STOPS = {
+    "gap proven": "it was within algorithm.gap_eur, or within the gap on cost plus penalty",
+    "long horizon": "a looser gap applies over a long horizon unless algorithm.gap is set",
+    "bound stalled": "further rounds were unlikely to tighten the bound",
+    "proof lost": "the homes or their bounds changed in its last rounds",
+    "round limit": "it had reached its limit of rounds",
+}
 _LIGHTS = {
     "green": "a green light: no buyer has priority, and the highest bid goes first",
     "amber": "an amber light: it goes first, and others get only what does not hurt it",
@@ -158,15 +164,15 @@ def _open_gap(result: ResultTables) -> list[str]:
     open_eur = summary["flexibility_cost_eur"] - summary["lower_bound_eur"]
     if target is None or gap is None or gap <= target or round(open_eur, 4) <= 0:
         return []
-    most = summary.get("max_rounds") or ALGORITHMS["admm"].max_rounds
-    is_spent = summary["rounds"] >= most - rounds_kept_back(most)
-    if not is_spent and scarcity_lambda_eur_kwh(result, len(summary["trades"]) - 1) is not None:
+    reason = stop_reason(result)
+    is_partial = scarcity_lambda_eur_kwh(result, len(summary["trades"]) - 1) is not None
+    if is_partial and reason != "round limit":
         return [
-            f"No proof of {100 * target:g} % was reached: at the edge of what the homes can give, "
-            "the last Wh are so dear that the bound is loose."
+            f"No proof of {100 * target:g} % was reached: the request exceeds what the homes can "
+            "deliver, and the high cost of their last Wh makes the bound loose."
         ]
-    reason = "it had used its rounds" if is_spent else "more proof was not worth its time"
-    return [f"The search stopped before it had proven {100 * target:g} %, because {reason}."]
+    because = f", because {_STOPS[reason]}" if reason in _STOPS else ""
+    return [f"The search stopped before it had proven {100 * target:g} %{because}."]
 
 
 def _ending(result: ResultTables) -> list[str]:
@@ -194,6 +200,8 @@ def _no_proof(result: ResultTables) -> str:
 
 def _proof(summary: Mapping[str, Any]) -> str:
     cost_eur, bound_eur = summary["flexibility_cost_eur"], summary["lower_bound_eur"]
+    if bound_eur - cost_eur > _VISIBLE_EUR:
+        return f"The lower bound of {eur(bound_eur)} exceeds that cost, so it proves nothing."
     if cost_eur - bound_eur <= 1e-6 * abs(cost_eur):
         return "That is proven to be the optimum."
     gap = summary["gap"]

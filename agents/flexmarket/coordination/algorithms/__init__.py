@@ -1,1 +1,1 @@
-"""The algorithms, which decide what signals the sites get next."""
+"""The coordination algorithms, which decide what signal each site receives in the next round."""

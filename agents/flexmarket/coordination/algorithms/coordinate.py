@@ -1,168 +1,192 @@
-"""Running an algorithm on a problem, from the first signal to the plans to dispatch."""
+"""The loop that runs an algorithm on a problem, from the first signal to the plans to dispatch."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.coordination.algorithms.paper_admm import primal_residual
 from flexmarket.coordination.algorithms.registry import Algorithm, find_algorithm
-from flexmarket.coordination.algorithms.run import Run
 from flexmarket.coordination.algorithms.signals import TOLERANCE_EUR, node_limit
-from flexmarket.coordination.master.incumbent import Incumbent
+from flexmarket.coordination.algorithms.stopping import CUT_SHORT, Run
+from flexmarket.coordination.master.feasibility import Feasibility
 from flexmarket.coordination.master.search import Search
 from flexmarket.coordination.problem.limits import CoordinationProblem
-from flexmarket.coordination.problem.matrix import MET_KWH, CouplingMatrix
-from flexmarket.coordination.problem.pool import ColumnPool, Computation, Round, RoundRecord
+from flexmarket.coordination.problem.matrix import CouplingMatrix, violation_kwh
+from flexmarket.coordination.problem.pool import ColumnPool, Computation, Plans, Round, RoundRecord
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.market.reasons import HeldBackBy
-from flexmarket.protocol.observer_messages import RoundEntry
+from flexmarket.protocol.observer_messages import RoundEntry, StopReason
 from flexmarket.site.home import Site
-from flexmarket.site.signal import Plan, Signal
+from flexmarket.site.signal import Signal
 
 _SAME_KWH = 1e-8
+"""Net loads that differ by no more than this count as equal."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One plan for every site, and how good they are together."""
+    """The result of a search: one plan for each site, their cost and bound, and why it stopped."""
 
-    plans: Mapping[str, Plan]
+    plans: Plans
     cost_eur: float
     shortfall_kwh: Array
-    """What the plans do not deliver of each of the problem's `wanted_kwh`."""
+    """The undelivered part of each entry of the problem's `wanted_kwh`."""
     bound_eur: float | None
-    """Proven lower bound on the cost of delivering what these plans deliver, if there is one."""
+    """Lower bound on the cost of delivering what the plans deliver; None if none is proven."""
     converged: bool
-    """Whether the algorithm's stopping rule was met: for `admm` and `central`, a proven gap."""
+    """Whether the algorithm's convergence test was met: for `admm` and `central`, a proven gap."""
     breach_kwh: float
-    """The worst violation of a firm limit: zero unless no kept plans meet them all."""
+    """The largest violation of a firm limit; zero unless no known plans meet all firm limits."""
     prices_eur_kwh: Array
-    """The multiplier of each limit."""
-    cut_short: bool = False
-    """Whether the time limit or an interrupt ended the search."""
+    """The Lagrange multiplier of each limit."""
+    stop_reason: StopReason | None = None
+    """Why the search stopped; None if the problem needed no search."""
     held_back_by: HeldBackBy | None = None
-    """What keeps the plans from delivering clearly more, if it is not the sites' limits."""
+    """The cause of a shortfall that the sites could have reduced: the penalty or the search."""
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the time limit or an interrupt ended the search."""
+        return self.stop_reason in CUT_SHORT
 
 
 def coordinate(
     problem: CoordinationProblem,
     pool: ColumnPool,
     settings: AlgorithmSettings,
-    incumbent: Mapping[str, Plan] | None = None,
+    incumbent: Plans | None = None,
     *,
     planned_kwh: Mapping[str, Array] | None = None,
     sites: Mapping[str, Site] | None = None,
     clock: Callable[[], float] = lambda: 0.0,
     is_interrupted: Callable[[], bool] = lambda: False,
 ) -> Generator[Round | RoundRecord | Computation, None, Outcome]:
-    """Yield each round to send and then its record; return the plans to dispatch.
+    """Run the configured algorithm on a problem and return the plans to dispatch.
 
-    The caller adds replies to the pool before it resumes, and need not wait for all of them.
-    The outcome is never worse than `incumbent`, a set of plans from the pool. `planned_kwh`
-    is what the last session dispatched; a first round carries it over. `sites` are for an
-    algorithm that needs their data, and `clock` gives seconds, for one with a time limit. Once
-    `is_interrupted`, the search ends as at that limit.
+    Args:
+        problem: The limits to meet.
+        pool: The session's plans. The caller adds replies before resuming, and may skip late ones.
+        settings: The scenario's `[algorithm]` table.
+        incumbent: Plans from the pool to start from. The outcome is never worse.
+        planned_kwh: For a re-plan, each site's net load as dispatched in the last session.
+        sites: The sites' models, for the centralised algorithm.
+        clock: Returns the time in seconds, for the time limit.
+        is_interrupted: Returns whether the user has asked to stop.
+
+    Yields:
+        Each `Round` to send, later its `RoundRecord`, and any `Computation` for the caller to run.
     """
-    algorithm = find_algorithm(settings.name)
-    matrix = CouplingMatrix(problem, pool.baselines)
-    if not matrix.sites or (matrix.room_kwh >= -MET_KWH).all():
+    algorithm, matrix = find_algorithm(settings.name), CouplingMatrix(problem, pool.baselines)
+    if not matrix.sites or not violation_kwh(matrix.request_kwh).any():
         return _baseline_outcome(matrix, pool)
-    search = Search(problem, pool, settings, incumbent or {})
-    recorder = Recorder(search)
-    run = Run(
-        search,
-        max_rounds=settings.max_rounds or algorithm.max_rounds,
-        deadline_s=clock() + (settings.time_limit_s or algorithm.time_limit_s),
-        clock=clock,
-        sites=sites or {},
-        is_interrupted=is_interrupted,
-        is_replan=planned_kwh is not None,
-    )
+    search = Search(matrix, pool, settings, incumbent or {})
     started_s, first_round, last = clock(), pool.rounds, None
-    for draft in chain(_rounds(algorithm, run, planned_kwh), [None]):
-        if last is not None:  # only now has the algorithm made all it can of the replies
+    deadline_s = started_s + (settings.time_limit_s or algorithm.time_limit_s)
+    limits = settings.max_rounds or algorithm.max_rounds, lambda: deadline_s - clock()
+    run = Run(search, *limits, is_interrupted, sites or {}, is_replan=planned_kwh is not None)
+    recorder, steps = Recorder(search), _rounds(algorithm, run, planned_kwh)
+    while True:
+        try:
+            step = next(steps)
+        except StopIteration as stop:
+            reason = stop.value
+            break
+        if last is not None:  # recorded only now, when the algorithm has processed the replies
             left_s = (clock() - started_s) / (pool.rounds - first_round) * run.rounds_left
-            left_s = 0.0 if draft is None else max(min(left_s, run.left_s), 0.0)
-            yield RoundRecord(recorder.entry(last), left_s)
-            last = None
-        if isinstance(draft, Computation):
-            yield draft
-        elif draft is not None:
-            yield (last := replace(draft, number=pool.open_round(draft)))
-            if search.updates_each_round:
-                search.update(reselect=last.kind != "estimate")
+            yield RoundRecord(recorder.entry(last), max(min(left_s, run.left_s()), 0.0))
+        last = replace(step, number=pool.open_round(step)) if isinstance(step, Round) else None
+        yield last or step
+        if last is not None and last.updates_master:
+            search.update(reselect=last.kind != "estimate")
     search.assume_infeasible()
-    prices_eur_kwh = search.best_probe(search.solution).prices_eur_kwh
+    reason, converged = run.conclude(reason, algorithm.stops_on_gap)
+    if last is not None:
+        yield RoundRecord(recorder.entry(last, reason), 0.0)
+    best, prices_eur_kwh = search.incumbent, search.best_probe(search.solution).prices_eur_kwh
     return Outcome(
-        prices_eur_kwh=prices_eur_kwh if prices_eur_kwh.any() else search.solution.prices_eur_kwh,
-        plans=pool.baselines | search.incumbent.plans,
-        cost_eur=search.incumbent.cost_eur,
-        shortfall_kwh=search.incumbent.shortfall_kwh,
+        plans=pool.baselines | best.plans,
+        cost_eur=best.cost_eur,
+        shortfall_kwh=best.shortfall_kwh,
         bound_eur=search.bound_eur,
-        converged=search.proven if run.converged is None else run.converged,
-        cut_short=run.cut_short,
-        held_back_by=search.held_back_by(),
-        breach_kwh=float(search.incumbent.breaches_kwh.max()),
+        converged=converged,
+        breach_kwh=float(best.breaches_kwh.max()),
+        prices_eur_kwh=prices_eur_kwh if prices_eur_kwh.any() else search.solution.prices_eur_kwh,
+        stop_reason=reason,
+        held_back_by=_shortfall_cause(search),
     )
 
 
 def _rounds(
     algorithm: Algorithm, run: Run, planned_kwh: Mapping[str, Array] | None
-) -> Iterator[Round | Computation]:
-    """Carry the last session's plans over, then run the algorithm unless they all still hold."""
-    search = run.search
-    if planned_kwh and (carry := carry_round(search.problem, search.pool, planned_kwh)):
+) -> Generator[Round | Computation, None, StopReason]:
+    """Yield the carry round of a re-plan, then the algorithm's rounds unless no plan changed."""
+    search, pool = run.search, run.search.pool
+    if planned_kwh and (carry := carry_round(search.matrix, pool, planned_kwh)):
         yield carry
-        replies = search.pool.replies(search.pool.rounds)
-        columns = search.solution.columns
-        carried = Incumbent.of(columns, columns.choice(replies), search.penalty)
-        search.adopt(replies)
-        is_exact = carried.is_feasible and not carried.surplus_kwh.any()
-        if is_exact and all(
+        search.adopt(replies := pool.replies(pool.rounds))
+        is_unchanged = all(
             site in replies and np.abs(replies[site].net_kwh - planned_kwh[site]).max() <= _SAME_KWH
             for site in carry.signals
-        ):
-            search.incumbent, run.converged = carried, True
-            return
-    yield from algorithm.rounds(run)
+        )
+        if is_unchanged and search.adopt_if_exact(replies):
+            return "plans still hold"
+    return (yield from algorithm.rounds(run))
 
 
 def _baseline_outcome(matrix: CouplingMatrix, pool: ColumnPool) -> Outcome:
-    """Nothing to ask: the baseline meets the problem, or no site could change that."""
-    shortfall_kwh = matrix.shortfall_kwh(np.zeros(len(matrix)))
-    breach_kwh = float((-matrix.room_kwh - matrix.relief @ shortfall_kwh).max(initial=0.0))
-    breach_kwh = breach_kwh if breach_kwh > MET_KWH else 0.0
+    """Return the baselines as the outcome of a problem that they meet, or that covers no site."""
+    zeros = np.zeros(len(matrix))
+    short_kwh = matrix.shortfall_kwh(zeros)
+    breach_kwh = float(violation_kwh(matrix.excess_kwh(zeros, short_kwh)).max(initial=0.0))
     bound_eur = pool.baseline_bound_eur if pool.baseline_bound_eur > -np.inf else None
     converged = bound_eur is not None and not breach_kwh
-    plans, free = dict(pool.baselines), np.zeros(len(matrix))
-    return Outcome(plans, 0.0, shortfall_kwh, bound_eur, converged, breach_kwh, free)
+    return Outcome(dict(pool.baselines), 0.0, short_kwh, bound_eur, converged, breach_kwh, zeros)
+
+
+def _shortfall_cause(search: Search) -> HeldBackBy | None:
+    """Return why the incumbent delivers over 1 % less than the sites might, if it does.
+
+    The cause is "penalty" if the known plans deliver more at the price cap than at the stated
+    penalty. It is "search" if infeasibility is only assumed, or if the master LP delivers more.
+    """
+    solution, wanted_kwh = search.solution, search.matrix.wanted_kwh.sum()
+
+    def delivers_more(better: Array, worse: Array) -> bool:
+        """Compare two vectors of shortfalls, allowing 1 % of the delivery or 0.001 kWh."""
+        return bool(worse.sum() - better.sum() > max(1e-3, 0.01 * (wanted_kwh - better.sum())))
+
+    if not solution.is_feasible and search.matrix.penalty_eur_kwh2 is not None:
+        at_cap = search.master.solve_at_cap(solution.columns)
+        if delivers_more(at_cap.violation_kwh, solution.violation_kwh):
+            return "penalty"
+    is_short = delivers_more(solution.violation_kwh, search.incumbent.shortfall_kwh)
+    return "search" if is_short or search.master.status is Feasibility.ASSUMED_INFEASIBLE else None
 
 
 class Recorder:
-    """Follows the raw iterate: each site's latest reply to a round of this problem."""
+    """Builds the rows of `rounds.csv` for one search, from each site's latest reply."""
 
     def __init__(self, search: Search) -> None:
-        self._search = search
-        self._residual_kwh = np.maximum(-search.matrix.room_kwh, 0.0)
+        self._search, self._residual_kwh = search, search.matrix.request_kwh
 
-    def entry(self, round: Round) -> RoundEntry:
-        """Describe the round, with the paper's residuals r and s = r − previous r.
+    def entry(self, round: Round, stop_reason: StopReason | None = None) -> RoundEntry:
+        """Describe a round, with the paper's primal residual r and dual residual s = rᵏ − rᵏ⁻¹.
 
-        A limit adds to r if it is passed, or if it has room to spare though it is priced.
+        Args:
+            round: The round whose replies the algorithm has just processed.
+            stop_reason: Why the search stopped, if the round was its last.
         """
         search, pool, matrix = self._search, self._search.pool, self._search.matrix
         iterate = search.latest_plans()
-        if round.kind == "polish":  # its replies are alternatives, not parts of one whole
+        if round.kind == "polish":  # the replies belong to competing combinations of plans
             iterate = pool.baselines | search.incumbent.plans
-        excess_kwh = matrix.excess_kwh(iterate)
         priced = np.array([coupling in round.multipliers for coupling in matrix.couplings])
-        residual_kwh = np.where(priced | (excess_kwh > 0), excess_kwh, 0.0)
+        residual_kwh = primal_residual(matrix.excess_kwh(matrix.total_usage_kwh(iterate)), priced)
         change_kwh, self._residual_kwh = residual_kwh - self._residual_kwh, residual_kwh
-        lambda_eur_kwh = np.zeros(matrix.periods)
-        for signal in round.signals.values():
-            lambda_eur_kwh += signal.lambda_eur_kwh / len(round.signals)
+        shares = (signal.lambda_eur_kwh / len(round.signals) for signal in round.signals.values())
+        lambda_eur_kwh = sum(shares, np.zeros(matrix.periods))
         return RoundEntry(
             round=round.number,
             kind=round.kind,
@@ -174,33 +198,38 @@ class Recorder:
             dual_residual_kwh=float(np.linalg.norm(change_kwh)),
             rho=round.rho,
             iterate_cost_eur=sum(plan.cost_eur for plan in iterate.values()),
-            cost_eur=search.incumbent.cost_eur if search.acceptable else None,
-            bound_eur=search.bound_eur if search.acceptable else None,
+            cost_eur=search.incumbent.cost_eur if search.is_acceptable else None,
+            bound_eur=search.bound_eur if search.is_acceptable else None,
             replies=len(pool.replies(round.number)),
             asked=len(round.signals),
             elapsed_s=0.0,
+            stop_reason=stop_reason,
         )
 
 
 def carry_round(
-    problem: CoordinationProblem, pool: ColumnPool, planned_kwh: Mapping[str, Array]
+    matrix: CouplingMatrix, pool: ColumnPool, planned_kwh: Mapping[str, Array]
 ) -> Round | None:
-    """Ask each site to use no more of any limit than it had planned to.
+    """Build the round that asks each site to use no more of any limit than its last plan did.
 
-    With perfect forecasts the replies then meet the standing orders again, however scarce.
+    With perfect forecasts, the replies meet the standing orders again.
+
+    Args:
+        matrix: The limits of the standing orders.
+        pool: The baselines of the new session. A site whose baseline complies is not asked.
+        planned_kwh: Each site's net load as last dispatched; NaN in periods without a plan.
+
+    Returns:
+        The round, or None if no site needs to be asked.
     """
-    signals = {}
-    for site, baseline in pool.baselines.items():
-        if site not in planned_kwh or not pool.is_active(site):
-            continue
-        own_kwh, zeros = baseline.net_kwh, np.zeros(len(baseline.net_kwh))
-        edges_kwh = {-1: zeros - np.inf, 1: zeros + np.inf}
-        for limit in problem.limits:
-            coefficient, kwh = limit.signed_coefficient(site), planned_kwh[site][limit.period]
-            if coefficient and not np.isnan(kwh):
-                edges_kwh[1 if coefficient > 0 else -1][limit.period] = kwh
-        least_kwh, most_kwh = edges_kwh[-1], edges_kwh[1]
-        if np.abs(own_kwh - np.clip(own_kwh, least_kwh, most_kwh)).max() > _SAME_KWH:
-            terms = zeros, zeros, own_kwh, zeros, least_kwh, most_kwh
-            signals[site] = Signal(*terms, TOLERANCE_EUR, node_limit(len(own_kwh)))
+    signals, zeros = {}, np.zeros(matrix.periods)
+    periods = matrix.period[:, None] == np.arange(matrix.periods)
+    for index, site in enumerate(matrix.sites):
+        own_kwh, row = matrix.baseline_kwh[index], matrix.coefficients[index]
+        if (kwh := planned_kwh.get(site)) is not None and pool.is_active(site):
+            least_kwh = np.where(((row < 0) @ periods) & ~np.isnan(kwh), kwh, -np.inf)
+            most_kwh = np.where(((row > 0) @ periods) & ~np.isnan(kwh), kwh, np.inf)
+            if np.abs(own_kwh - np.clip(own_kwh, least_kwh, most_kwh)).max() > _SAME_KWH:
+                terms = zeros, zeros, own_kwh, zeros, least_kwh, most_kwh
+                signals[site] = Signal(*terms, TOLERANCE_EUR, node_limit(matrix.periods))
     return Round("carry", signals) if signals else None

@@ -1,4 +1,4 @@
-"""Turning prices, weights and allowances by row into the signal of each site."""
+"""Building the rounds of `admm`: from prices and allowances by limit to each site's signal."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,22 +7,28 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.coordination.master.search import Search
-from flexmarket.coordination.problem.matrix import MET_KWH, CouplingMatrix
+from flexmarket.coordination.problem.matrix import CouplingMatrix
 from flexmarket.coordination.problem.pool import Round
 from flexmarket.site.signal import Signal
 
 TOLERANCE_EUR = 1e-6
-"""The gap that a site may leave where its answer is to be exact, as in a step of an update rule."""
+"""The gap that a site's solver may leave when its reply should be optimal."""
 OVERSHOOT = 2.0
-"""Sites are asked for this many times their share, so that some can make up for others."""
-STIFF_EUR_KWH = 10.0
-"""The pull on a site that is one share from its target, while no price is known."""
-SOFT = 0.3
-"""That pull once prices are known, as a share of the highest."""
+"""An ADMM step asks each site for this multiple of its share, as some cannot deliver theirs."""
+OPENING_PULL_EUR_KWH = 10.0
+"""ρ times a site's share of the request in the opening step, when no price is known yet."""
+SETTLING_PULL = 0.3
+"""ρ times a site's share of the request in a settling step, as a fraction of the highest price."""
 
 
 def net_range_kwh(matrix: CouplingMatrix, site: int, allowance_kwh: Array) -> tuple[Array, Array]:
-    """The least and most net load with which a site's usage of each row is within allowance."""
+    """Convert a site's allowed usage of each limit to a minimum and maximum net load by period.
+
+    Args:
+        matrix: The problem.
+        site: The site's index in the matrix.
+        allowance_kwh: The most usage of each limit; ∞ for no restriction.
+    """
     least_kwh, most_kwh = np.full(matrix.periods, -np.inf), np.full(matrix.periods, np.inf)
     own = matrix.coefficients[site]
     edge_kwh = matrix.baseline_kwh[site, matrix.period] + allowance_kwh / np.where(own, own, 1.0)
@@ -33,19 +39,13 @@ def net_range_kwh(matrix: CouplingMatrix, site: int, allowance_kwh: Array) -> tu
     return least_kwh, most_kwh
 
 
-def limiting_signal(search: Search, site: int, allowance_kwh: Array, plain: Signal) -> Signal:
-    """`plain`, with the limits on net load that keep the site within its allowance."""
-    least_kwh, most_kwh = net_range_kwh(search.matrix, site, allowance_kwh)
-    return replace(plain, min_net_kwh=least_kwh, max_net_kwh=most_kwh)
-
-
 def node_limit(periods: int) -> int:
-    """The nodes that a site may spend on a plan within limits. Longer plans have dearer nodes."""
+    """Return a site's branch-and-bound node limit: 300 up to 24 periods, fewer for longer plans."""
     return max(round(300 * (24 / max(periods, 24)) ** 1.5), 20)
 
 
 def estimate(search: Search, prices_eur_kwh: Array) -> Round:
-    """Prices alone, which the sites may answer from their relaxations."""
+    """Build a price-only round that the sites may answer quickly from their LP relaxations."""
     return replace(probe(search, prices_eur_kwh, max_nodes=0), kind="estimate")
 
 
@@ -56,80 +56,104 @@ def probe(
     tolerance_eur: float | None = None,
     max_nodes: int | None = None,
 ) -> Round:
-    """Prices alone, to these sites or to every active one whose answer the bound needs.
+    """Build a price-only round, whose replies give a Lagrangian lower bound.
 
-    Sites with the same prices share one signal.
+    Sites with equal prices share one `Signal` object, which is then encoded only once.
+
+    Args:
+        search: The current search state.
+        prices_eur_kwh: The price of each limit.
+        sites: The indices of the sites to ask; by default all whose reply the bound needs.
+        tolerance_eur: The gap that a site's solver may leave; by default the search's own.
+        max_nodes: The node limit of a site's solver; 0 for its LP relaxation, None for no limit.
     """
-    matrix, baseline_bounds_eur = search.matrix, search.pool.baseline_bounds_eur
+    matrix, bounds_eur = search.matrix, search.pool.baseline_bounds_eur
     if sites is None:
         priced = matrix.covers[:, prices_eur_kwh > 0].any(axis=1)
-        unproven = np.array([baseline_bounds_eur.get(site) == -np.inf for site in matrix.sites])
+        unproven = np.array([bounds_eur.get(site) == -np.inf for site in matrix.sites])
         sites = np.flatnonzero(search.active & (priced | unproven)).tolist()
     lambda_eur_kwh = matrix.by_period(prices_eur_kwh)
-    plain = Signal.none(matrix.periods, tolerance_eur or search.tolerance_eur, max_nodes)
-    distinct: dict[bytes, Signal] = {}
-    signals = {}
-    for site in sites:
-        if (key := lambda_eur_kwh[site].tobytes()) not in distinct:
-            distinct[key] = replace(plain, lambda_eur_kwh=lambda_eur_kwh[site])
-        signals[matrix.sites[site]] = distinct[key]
+    plain = Signal.none(matrix.periods, tolerance_eur or search.tolerances.site_eur, max_nodes)
+    distinct = {row.tobytes(): row for row in lambda_eur_kwh}
+    shared = {key: replace(plain, lambda_eur_kwh=row) for key, row in distinct.items()}
+    signals = {matrix.sites[site]: shared[lambda_eur_kwh[site].tobytes()] for site in sites}
     return Round("probe", signals, matrix.multipliers(prices_eur_kwh))
 
 
 def opening_step(search: Search, whole: bool = False) -> Round:
-    """A stiff step at λ = 0, on the sites' relaxations.
+    """Build the first ADMM step, with λ = 0 and a large ρ, on the sites' LP relaxations.
 
-    Each site must also deliver its share, or with `whole` all that is missing, as far as it can.
-    So the step works at any price level, and its answers tell the aggregator what that is.
+    Each site is also required to deliver as far as it can. The step therefore works at any price
+    level, and the replies reveal the typical cost of a kWh.
+
+    Args:
+        search: The current search state.
+        whole: Whether to require the entire missing amount from each site, instead of its share.
     """
-    rho = STIFF_EUR_KWH / _share_kwh(search)
-    missing_kwh = search.solution.excess_kwh
+    rho = OPENING_PULL_EUR_KWH / _share_kwh(search)
+    missing_kwh = search.solution.violation_kwh
     due_kwh = missing_kwh if whole else search.matrix.shares_kwh(missing_kwh, search.active)
     return _step(search, np.zeros(len(search.matrix)), rho, due_kwh, max_nodes=0)
 
 
 def settling_step(search: Search, prices_eur_kwh: Array, max_nodes: int | None) -> Round:
-    """A soft step at known prices, which finds the plans between those that probes return."""
-    rho = SOFT * float(prices_eur_kwh.max()) / _share_kwh(search)
+    """Build an ADMM step with a small ρ at converged prices, to find plans between known ones."""
+    rho = SETTLING_PULL * float(prices_eur_kwh.max()) / _share_kwh(search)
     return _step(search, prices_eur_kwh, rho, np.zeros(len(search.matrix)), max_nodes)
 
 
+def step_signals(
+    search: Search, terms: Iterable[Array], allowance_kwh: Array, gap_eur: float, nodes: int | None
+) -> dict[str, Signal]:
+    """Build the signal of an ADMM step for each active site.
+
+    Args:
+        search: The problem, and the pool that says which sites are active.
+        terms: The price λ, quadratic weight, anchor and residual, each by site and period.
+        allowance_kwh: The most usage, by site and limit; ∞ for no restriction.
+        gap_eur: The gap that a site's solver may leave.
+        nodes: The node limit of a site's solver; 0 for its LP relaxation, None for no limit.
+    """
+    matrix, signals = search.matrix, {}
+    for site in np.flatnonzero(search.pool.active_mask(matrix.sites)).tolist():
+        prices, weights, anchor, residual = (term[site] for term in terms)
+        edges_kwh = net_range_kwh(matrix, site, allowance_kwh[site])
+        signal = Signal(prices, weights, anchor, residual, *edges_kwh, gap_eur, nodes)
+        signals[matrix.sites[site]] = signal
+    return signals
+
+
 def _share_kwh(search: Search) -> float:
-    """The largest request per site, kept within what one home can resolve and deliver."""
-    shares_kwh = -search.matrix.room_kwh / search.matrix.squared_norms(search.active)
+    """Return the largest request per active site, clipped to between 0.05 and 5 kWh."""
+    shares_kwh = search.matrix.request_kwh / search.matrix.squared_norms(search.active)
     return float(np.clip(shares_kwh.max(), 0.05, 5.0))
 
 
 def _step(
     search: Search, prices_eur_kwh: Array, rho: float, due_kwh: Array, max_nodes: int | None
 ) -> Round:
-    """Ask every site for `min cost + λ·net + ρ/2·‖net − anchor + r̄‖²`.
+    """Build an ADMM step: each site minimises `cost + λ·net + ρ/2·‖net − anchor + r̄‖²`.
 
-    The anchor is the site's blend and r̄ its share of the master's residual. ρ acts where a limit
-    is priced or passed. The room left in any other limit is shared out as a least or most net
-    load, so that the step does not run into it.
+    The anchor is the site's net load in the master solution, and r̄ its share of the residual.
+    The slack of each unpriced limit is shared among the sites as bounds on their net loads.
+
+    Args:
+        search: The current search state.
+        prices_eur_kwh: The price of each limit.
+        rho: The penalty parameter ρ, which applies to the limits that are priced or violated.
+        due_kwh: The extra delivery required in each limit, for all sites or by site.
+        max_nodes: The node limit of a site's solver; 0 for its LP relaxation.
     """
     matrix, solution = search.matrix, search.solution
-    excess_kwh = solution.usage_kwh - matrix.room_kwh
-    coupled = (prices_eur_kwh > 0) | (excess_kwh > MET_KWH)
+    excess_kwh = matrix.excess_kwh(solution.usage_kwh)
+    coupled = (prices_eur_kwh > 0) | (solution.violation_kwh > 0)
     gap_kwh = OVERSHOOT * excess_kwh
-    lambda_eur_kwh = matrix.by_period(prices_eur_kwh)
-    weight_eur_kwh2 = rho * (matrix.by_period(coupled.astype(float), power=2) > 0)
+    weight_eur_kwh2 = np.where(matrix.by_period(coupled.astype(float), power=2) > 0, rho, 0.0)
     residual_kwh = matrix.by_period(np.maximum(gap_kwh, 0.0) / matrix.squared_norms(search.active))
-    anchor_kwh = solution.net_kwh
-    usage_kwh = matrix.usage_kwh(anchor_kwh)
+    usage_kwh = matrix.usage_kwh(anchor_kwh := solution.net_kwh)
     spare_kwh = matrix.shares_kwh(np.maximum(-gap_kwh, 0.0), search.active)
     allowance_kwh = np.where(coupled, np.inf, usage_kwh + spare_kwh)
     allowance_kwh = np.where(due_kwh > 0, usage_kwh - due_kwh, allowance_kwh)
-    plain = Signal.none(matrix.periods, search.tolerance_eur, max_nodes)
-    signals = {
-        matrix.sites[site]: replace(
-            limiting_signal(search, site, allowance_kwh[site], plain),
-            lambda_eur_kwh=lambda_eur_kwh[site],
-            weight_eur_kwh2=weight_eur_kwh2[site],
-            anchor_kwh=anchor_kwh[site],
-            residual_kwh=residual_kwh[site],
-        )
-        for site in np.flatnonzero(search.active).tolist()
-    }
+    terms = matrix.by_period(prices_eur_kwh), weight_eur_kwh2, anchor_kwh, residual_kwh
+    signals = step_signals(search, terms, allowance_kwh, search.tolerances.site_eur, max_nodes)
     return Round("step", signals, matrix.multipliers(prices_eur_kwh), rho)

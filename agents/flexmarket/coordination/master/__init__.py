@@ -1,1 +1,1 @@
-"""The best blend and the best choice of the kept plans, and the bound."""
+"""The aggregator's master problem: its LP solution, the incumbent and the lower bound."""

@@ -1,6 +1,7 @@
-"""The incumbent: the best known choice of one whole plan for each site."""
+"""The incumbent: the best known choice of exactly one plan for each site."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -8,19 +9,19 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.coordination.master.restricted import Columns, MasterSolution, RestrictedMaster
 from flexmarket.coordination.master.slack import Penalty
-from flexmarket.coordination.problem.matrix import MET_KWH
+from flexmarket.coordination.problem.matrix import MET_KWH, violation_kwh
 from flexmarket.optimisation.program import Indices
 from flexmarket.site.signal import Plan
 
 EXACT_KWH = 5e-4
-"""Delivering no more than this above the order counts as exact."""
+"""Over-delivery up to this amount counts as delivering an order exactly."""
 CANDIDATES = 60
-"""Plans of least reduced cost that the integer master weighs, beside those in the LP solution."""
+"""Number of unused plans of lowest reduced cost that the integer master problem considers."""
 
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
-    """A choice of plans and what it achieves."""
+    """A choice of one plan per site, with its cost, its shortfalls and its slack in each limit."""
 
     columns: Columns
     choice: Indices
@@ -28,103 +29,112 @@ class Incumbent:
     shortfall_kwh: Array
     penalty_eur: float
     spare_kwh: Array
-    """The room left in each row once the shortfalls are granted; negative where breached."""
+    """The slack in each limit after allowing the shortfalls; negative where a limit is violated."""
 
     @classmethod
     def of(cls, columns: Columns, choice: Indices, penalty: Penalty) -> Self:
-        """Work out a choice from the plans themselves, trusting no solver's tolerance."""
-        matrix = columns.matrix
-        usage_kwh = columns.usage_kwh[choice].sum(axis=0)
-        shortfall_kwh = matrix.shortfall_kwh(usage_kwh)
-        return cls(
-            columns,
-            choice,
-            cost_eur=float(columns.cost_eur[choice].sum()),
-            shortfall_kwh=shortfall_kwh,
-            penalty_eur=penalty.total_eur(shortfall_kwh),
-            spare_kwh=matrix.room_kwh + matrix.relief @ shortfall_kwh - usage_kwh,
-        )
+        """Evaluate a choice of columns directly from the plans, free of solver tolerances."""
+        usage_kwh, cost_eur = columns.usage_kwh[choice].sum(axis=0), columns.cost_eur[choice].sum()
+        short_kwh = columns.matrix.shortfall_kwh(usage_kwh)
+        spare_kwh = -columns.matrix.excess_kwh(usage_kwh, short_kwh)
+        penalty_eur = penalty.total_eur(short_kwh)
+        return cls(columns, choice, float(cost_eur), short_kwh, penalty_eur, spare_kwh)
 
     @property
     def plans(self) -> dict[str, Plan]:
-        """The chosen plan of each site."""
+        """The chosen plan of each site, by site name."""
         return self.columns.chosen(self.choice)
 
     @property
     def breaches_kwh(self) -> Array:
-        """How far each row is passed beyond what shortfalls excuse."""
-        return np.where(self.spare_kwh < -MET_KWH, -self.spare_kwh, 0.0)
+        """The violation of each limit that the shortfalls do not cover."""
+        return violation_kwh(-self.spare_kwh)
 
     @property
     def room_kwh(self) -> Array:
-        """The limits that the incumbent does meet."""
-        matrix = self.columns.matrix
-        return matrix.room_kwh + matrix.relief @ self.shortfall_kwh + self.breaches_kwh
+        """The right-hand sides of the limits, widened just enough for these plans to meet them."""
+        return self.columns.matrix.relaxed_room_kwh(self.shortfall_kwh) + self.breaches_kwh
 
     @property
     def surplus_kwh(self) -> Array:
-        """What is delivered above the order, in the rows that the baseline does not meet."""
+        """The over-delivery in each limit that is an unweighted request; zero in other limits."""
         over = self.columns.matrix.is_ordered & (self.spare_kwh > EXACT_KWH)
         return np.where(over, self.spare_kwh, 0.0)
 
-    @property
-    def is_feasible(self) -> bool:
-        """Whether it meets every limit, with no shortfall."""
-        return self.rank[:2] == (0.0, False)
+    @cached_property
+    def breach_kwh(self) -> float:
+        """The total violation of the limits that shortfalls do not cover, to six decimals."""
+        return round(float(self.breaches_kwh.sum()), 6)
+
+    def is_acceptable(self, allow_shortfall: bool = False) -> bool:
+        """Return whether the plans keep the firm limits and, unless allowed, have no shortfall."""
+        return not self.breach_kwh and (allow_shortfall or not self.shortfall_kwh.any())
 
     def __lt__(self, other: Self) -> bool:
         return self.rank < other.rank
 
     @property
     def rank(self) -> tuple[float, bool, float]:
-        """Lower is better: firm limits come first, then delivering in full, then money."""
-        breach_kwh = round(float(self.breaches_kwh.sum()), 6)
-        return breach_kwh, bool(self.shortfall_kwh.any()), self.cost_eur + self.penalty_eur
+        """The sort key, lowest first: firm-limit violation, any shortfall, cost plus penalty."""
+        return self.breach_kwh, bool(self.shortfall_kwh.any()), self.cost_eur + self.penalty_eur
 
 
 def integer_choices(
     solution: MasterSolution, incumbent: Incumbent, gap_eur: float, thorough: bool
 ) -> list[Indices]:
-    """Solve the master as a small MILP near its LP solution. Return the choice, if any."""
+    """Solve the master problem as a small MILP over the plans near its LP solution.
+
+    Args:
+        solution: The LP solution.
+        incumbent: The best choice so far. Slack is allowed only if this choice needs it too.
+        gap_eur: The absolute gap at which the solver stops.
+        thorough: Whether to use three times as many candidate plans and a longer search.
+
+    Returns:
+        A list with the choice found; empty if none was found or the LP solution is integral.
+    """
     if not len(solution.fractional):
         return []
     offered = _candidates(solution, incumbent, CANDIDATES * (3 if thorough else 1))
-    slacks = [] if solution.excess_kwh.any() else [solution.slack.firm()]
-    if not incumbent.is_feasible:
+    slacks = [solution.slack.firm()] if solution.is_feasible else []
+    if not incumbent.is_acceptable():
         slacks.append(solution.slack.firm(shortfalls=True))
-    if incumbent.rank[0]:
+    if incumbent.breach_kwh:
         slacks.append(solution.slack)
     for slack in slacks:
         master = RestrictedMaster(solution.columns.matrix)
-        if (
-            choice := master.solve_integer(solution, slack, offered, gap_eur, thorough)
-        ) is not None:
+        choice = master.solve_integer(solution, slack, offered, gap_eur, thorough)
+        if choice is not None:
             return [choice]
     return []
 
 
 def _candidates(solution: MasterSolution, incumbent: Incumbent, count: int) -> Indices:
-    """The columns for the integer master: in use, of least reduced cost, or delivering more."""
+    """Select the columns for the integer master problem.
+
+    They are the columns that the LP solution uses, and up to `count` from each of these groups:
+    lowest reduced cost, plans of fractional sites, the incumbent's, and plans that deliver more.
+    """
     columns = solution.columns
     reduced_eur = columns.reduced_costs_eur(solution.prices_eur_kwh)
     used = np.flatnonzero(solution.weights > 1e-9)
     unused = np.setdiff1d(np.argsort(reduced_eur, kind="stable"), used, assume_unique=True)
-    if incumbent.is_feasible:  # a plan that loses more than this cannot beat it
+    if incumbent.is_acceptable():  # a higher reduced cost cannot improve on the incumbent
         unused = unused[reduced_eur[unused] <= incumbent.cost_eur - solution.cost_eur + 1e-9]
-    blending = unused[np.isin(columns.site[unused], solution.fractional)]
-    change_kwh = (
-        columns.usage_kwh[unused] - columns.usage_kwh[solution.rounded][columns.site[unused]]
-    )
+    of_fractional = unused[np.isin(columns.site[unused], solution.fractional)]
+    rounded = solution.rounded[columns.site[unused]]
+    change_kwh = columns.usage_kwh[unused] - columns.usage_kwh[rounded]
     helping = [unused[row < -MET_KWH][:3] for row in change_kwh.T[solution.prices_eur_kwh > 0]]
     held = unused[np.isin(unused, incumbent.choice)]
-    groups = (group[:count] for group in (unused, blending, held, *helping))
+    groups = (group[:count] for group in (unused, of_fractional, held, *helping))
     return np.unique(np.concatenate([used, *groups]))
 
 
 def trimmed(incumbent: Incumbent, penalty: Penalty) -> Incumbent:
-    """Swap single plans for cheaper ones that fit, taking first a swap that leaves no surplus.
+    """Improve a choice by swapping one plan at a time for a cheaper one that keeps the limits.
 
-    Between plans of equal cost, the one that delivers less counts as cheaper.
+    A swap that leaves no over-delivery is preferred. Of two plans with equal cost, the one that
+    delivers less counts as cheaper.
     """
     columns, ordered = incumbent.columns, incumbent.columns.matrix.is_ordered
     value_eur = columns.cost_eur - 1e-6 * columns.usage_kwh[:, ordered].sum(axis=1)

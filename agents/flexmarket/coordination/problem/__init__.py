@@ -1,1 +1,1 @@
-"""The coordination problem, its settings, and the plans that the sites have returned."""
+"""The coordination problem, its settings, and the pool of plans that the sites have returned."""

@@ -7,7 +7,10 @@ from typing import Literal, NamedTuple
 
 
 class Coupling(NamedTuple):
-    """The left-hand side of a limit. A multiplier on it bounds any problem that limits this sum."""
+    """The left-hand side of a limit: a signed, weighted sum of net loads in one period.
+
+    Multipliers are stored by coupling, so that they give a bound for any problem on the same sum.
+    """
 
     sites: frozenset[str]
     period: int
@@ -19,8 +22,8 @@ class Coupling(NamedTuple):
 class Limit:
     """One coupling constraint: `sign × (Σ coefficient × net load − net_kwh) ≤ Σ shortfall[relief]`.
 
-    The sum runs over `sites` in `period`. With sign +1 it is a ceiling (up-regulation, or the
-    top of the rebound guard); with −1 a floor. A limit without `relief` is firm.
+    The sum runs over `sites` in `period`. Sign +1 gives an upper limit, as for up-regulation, and
+    −1 a lower limit. A limit without `relief` is firm: it allows no shortfall.
     """
 
     sites: frozenset[str]
@@ -28,10 +31,10 @@ class Limit:
     sign: Literal[1, -1]
     net_kwh: float
     relief: tuple[int, ...] = ()
-    """The indices of the shortfalls that relax this limit."""
+    """The indices, in the problem's `wanted_kwh`, of the shortfalls that relax this limit."""
     coefficients: Mapping[str, float] = field(default_factory=dict, hash=False)
-    """The weight of a site's net load, of either sign; 1 for a site that is left out. Tolerances
-    apply to the weighted sum in kWh, so scale the largest weight to about 1."""
+    """The weight of each site's net load, of either sign; 1 for a site that is not listed.
+    Tolerances apply to the weighted sum in kWh, so scale the largest weight to about 1."""
 
     def __post_init__(self) -> None:
         for site, weight in self.coefficients.items():
@@ -39,22 +42,23 @@ class Limit:
                 raise ValueError(f"a limit cannot have the coefficient {weight} for site {site!r}")
 
     def signed_coefficient(self, site: str) -> float:
-        """The site's coefficient in the limit written as `≤`; zero if it is not covered."""
+        """Return `sign × coefficient` for a site, or zero if the limit does not include it."""
         return self.sign * self.coefficients.get(site, 1.0) if site in self.sites else 0.0
 
     @property
     def coupling(self) -> Coupling:
-        """The left-hand side."""
+        """The limit's left-hand side, as a hashable key for its multiplier."""
         weights = frozenset(item for item in self.coefficients.items() if item[1] != 1)
         return Coupling(self.sites, self.period, self.sign, weights)
 
 
 @dataclass(frozen=True)
 class CoordinationProblem:
-    """Meet every limit at least cost (ALFM) or, where that cannot be done, weigh cost against
-    `penalty_eur_kwh2 × Σ shortfall²` (ALFO). Shortfall k lies between 0 and `wanted_kwh[k]`.
+    """The task of choosing one plan for each site so that all limits are met at least cost (ALFM).
 
-    With no penalty stated, the shortfall comes first and cost second.
+    If that is infeasible, the objective is `cost + penalty_eur_kwh2 × Σ shortfall²` (ALFO), where
+    shortfall k lies between 0 and `wanted_kwh[k]`. If `penalty_eur_kwh2` is None, the shortfall
+    is minimised first and the cost second.
     """
 
     limits: tuple[Limit, ...]

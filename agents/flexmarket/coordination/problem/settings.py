@@ -1,4 +1,4 @@
-"""The `[algorithm]` table."""
+"""The settings in a scenario's `[algorithm]` table."""
 
 from pydantic import Field
 
