@@ -118,6 +118,23 @@ def test_infeasible_is_not_believed_while_a_resting_plan_replays(solver, monkeyp
     assert answer.schedule.net_kwh == pytest.approx([1, -2, 2])
 
 
+@pytest.mark.parametrize("max_nodes", [None, 0])
+def test_an_inflated_bound_is_an_error(solver, monkeypatch, max_nodes):
+    times = Solution.times
+    monkeypatch.setattr(
+        Solution, "times", lambda found, unit: times(replace(found, bound=found.bound + 1), unit)
+    )
+    with pytest.raises(FlexmarketError, match="the solver's bound is false") as caught:
+        plan(home(), Signal.none(3, max_nodes=max_nodes), solver)
+    assert not isinstance(caught.value, InputError)
+
+
+def test_a_repaired_plan_below_the_relaxation_is_an_error(monkeypatch):
+    monkeypatch.setattr(Signal, "priced_eur", lambda _, schedule: schedule.cost_eur - 1)
+    with pytest.raises(FlexmarketError, match="less than the proven minimum"):
+        plan(home(), None, SolverSettings(name="highs"))
+
+
 def test_sites_share_one_program(solver):
     sites, program = [home(), home(load=(2, 0, 1))], Program()
     for name, site in zip("ab", sites, strict=True):

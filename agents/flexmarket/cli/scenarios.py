@@ -44,12 +44,17 @@ def check(
         Path | None, typer.Option(metavar="FILE", help="Draw them into this PNG, SVG or PDF file.")
     ] = None,
 ) -> None:
-    """Show how a scenario and its files are understood, and every problem, without solving."""
+    """Show how a scenario and its files are understood, and every problem, without trading."""
     from flexmarket.report.inventory import inventory
     from flexmarket.report.words import count
     from flexmarket.scenario.loader import examine
 
     case, findings = examine(scenario, options.overrides_of(changes, {}))
+    if case and case.settings.devices and not findings.problems:
+        from flexmarket.simulation.trial import try_plugins
+
+        with findings.collecting():
+            try_plugins(case)
     warnings = [f"Warning: {warning}" for warning in findings.warnings]
     for block in (findings.notes, list(inventory(case)) if case else [], warnings):
         if block:

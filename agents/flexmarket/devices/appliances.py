@@ -1,9 +1,9 @@
 """Appliances: fixed runs of power that each start once within a daily window."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
@@ -92,16 +92,13 @@ class Appliances(FlexibleLoad):
     title = "Appliances"
     priority = -1
     is_capped = False
+    repairs_fractions = True
     Table = ApplianceSettings
     result_columns: ClassVar = {"appliances_kwh": 0.0}
     figure: ClassVar = {"Appliances (kWh)": (Trace("appliances_kwh", "Electricity"),)}
 
     settings: ApplianceSettings
     jobs: tuple[Job, ...]
-
-    @classmethod
-    def is_fitted(cls, settings: Mapping[str, Any]) -> bool:
-        return True
 
     @classmethod
     def of_home(cls, settings: ApplianceSettings, home: Home) -> Self:
@@ -111,10 +108,7 @@ class Appliances(FlexibleLoad):
             if home.draw(f"{cls.name}/{run.name}") < run.share
             for job in _jobs(index, run, home)
         ]
-        periods = len(home.pv_kwh)
-        return cls(
-            settings=settings, period_hours=home.period_hours, periods=periods, jobs=tuple(jobs)
-        )
+        return cls._for_run(settings, home, jobs=tuple(jobs))
 
     def until(self, periods: int) -> Self:
         jobs = tuple(job for job in self.jobs if job.first < periods)
@@ -197,11 +191,9 @@ class Appliances(FlexibleLoad):
             delay_eur_kwh = np.array([self._delay_eur_kwh(job, each) for each in choices])
             for step, kwh in enumerate(job.energies_kwh):
                 inside = choices + step < self.periods
-                load = start[inside] * kwh
-                net += load.gathered(choices[inside] + step, self.periods)
-                cost_eur += (load * delay_eur_kwh[inside]).gathered(
-                    choices[inside] + step, self.periods
-                )
+                load, places = start[inside] * kwh, choices[inside] + step
+                net += load.gathered(places, self.periods)
+                cost_eur += (load * delay_eur_kwh[inside]).gathered(places, self.periods)
             most_kwh[job.first : choices[-1] + len(job.energies_kwh)] += max(job.energies_kwh)
         return DeviceModel(net, 0.0, most_kwh, partial(self._setpoints, starts), cost_eur)
 
@@ -233,10 +225,8 @@ def _jobs(index: int, run: Appliance, home: Home) -> Iterator[Job]:
     clock = (60 * home.clock_hours).round().astype(int)
     wall = clock + DAY_MINUTES * np.cumsum(np.diff(clock, prepend=clock[0]) < -DAY_MINUTES // 2)
     wall = np.maximum.accumulate(wall)
-    energies_kwh, length = (
-        run.energies_kwh(home.period_hours),
-        len(run.powers_kw) * run.step_minutes,
-    )
+    energies_kwh = run.energies_kwh(home.period_hours)
+    length = len(run.powers_kw) * run.step_minutes
     for opens in range(minutes(run.start) % DAY_MINUTES, wall[-1] + 1, DAY_MINUTES):
         first = int(np.searchsorted(wall, opens))
         closes = int(np.searchsorted(wall, opens + run.window_minutes))

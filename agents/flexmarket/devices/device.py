@@ -1,10 +1,11 @@
 """The interface of a device: something behind the meter that a HEMS controls."""
 
+import datetime as dt
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator
@@ -12,7 +13,6 @@ from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator
 from flexmarket.base import Array, Settings
 from flexmarket.errors import FlexmarketError
 from flexmarket.optimisation.program import Expression, Mask, Program, Solution
-from flexmarket.plugins import load_plugin
 
 TOLERANCE_KWH = 1e-5
 """How far past a limit the replay lets a value be: far above rounding, far below a meter's step."""
@@ -80,6 +80,11 @@ class Home:
     sessions: tuple[ChargingSession, ...] = ()
     """In order, and without overlap. They may reach beyond the run."""
     seed: int = 0
+    timestamps: Sequence[dt.datetime] = ()
+
+    @property
+    def periods(self) -> int:
+        return len(self.pv_kwh)
 
     def draw(self, subject: str) -> float:
         """A random number from 0 to 1 that depends only on the seed, the home and the subject."""
@@ -165,135 +170,184 @@ class Shortfall(NamedTuple):
     of: str
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Device(ABC):
-    """One device of one home, over the periods that are to be planned, with its present state.
-
-    A subclass is a frozen dataclass. It sets the class variables, and implements `add_to` and
-    `replay`; the other methods have defaults. Fields that are arrays hold a value for each period.
-    """
-
-    name: ClassVar[str]
-    """The name of its table in a scenario, and the start of its names in a program."""
-    Table: ClassVar[type[Settings]] = Settings
-    """Its settings."""
-    is_standard: ClassVar[bool] = False
-    """Whether homes have it even if the scenario has no table for it."""
-    result_columns: ClassVar[Mapping[str, float]]
-    """Its columns in schedules.csv, each with its value for a home that lacks the device."""
-    figure: ClassVar[Mapping[str, Sequence[Trace]]] = {}
-    """Its panels in the figure of a home's day, by the label of their axis."""
-    shortfalls: ClassVar[Mapping[str, Shortfall]] = {}
-    """Those of its result columns that count what the household goes without."""
-    title: ClassVar[str] = ""
-    """What reports call such devices. By default, its name."""
-    priority: ClassVar[int] = 0
-    """Where the grid connection is too small for all, devices with a lower one go first."""
-    is_capped: ClassVar[bool] = True
-    """Whether what it takes counts against a DSO's cap on the home's controllable devices."""
-    source: ClassVar[str | None] = None
-    """For a user's own device, its `file.py:Class`."""
-    __pydantic_config__: ClassVar[ConfigDict] = ConfigDict(arbitrary_types_allowed=True)
-
-    settings: Any = field(default_factory=Settings)
-    period_hours: float
-    periods: int
-    uncontrolled: bool = False
-    """Whether it keeps to its `resting` setpoints, whatever the prices."""
-
-    @classmethod
-    def is_fitted(cls, settings: Mapping[str, Any]) -> bool:
-        """Whether a home with these settings has the device: not if its `power_kw` is 0."""
-        return bool(settings.get("power_kw", True))
-
-    @classmethod
-    def of_home(cls, settings: Any, home: Home) -> Self:
-        """The device at the start of a run, from its `Table` with the home's own values."""
-        return cls(settings=settings, period_hours=home.period_hours, periods=len(home.pv_kwh))
-
-    @abstractmethod
-    def add_to(self, program: Program, detail: Detail) -> DeviceModel:
-        """Add its variables and constraints to `program`, and return its net load and cost."""
-
-    @abstractmethod
-    def replay(self, setpoints: Columns) -> DeviceRun:
-        """Follow `setpoints` without a solver. Raises PhysicsError if they break a limit."""
-
-    def resting(self) -> Columns:
-        """Its setpoints when there is no plan, or it is uncontrolled. By default, zero."""
-        return {name: np.zeros(self.periods) for name in self.result_columns}
-
-    @classmethod
-    def has_own_rule(cls) -> bool:
-        """Whether it implements `resting`, and so can run in a home that is uncontrolled."""
-        return cls.resting is not Device.resting
+class RollingHooks:
+    """Optional methods of a device for rolling sessions and forecast errors."""
 
     def until(self, periods: int) -> Self:
-        """The device over only its first so many periods."""
+        """Return a copy of the device that covers only its first `periods` periods."""
         return self._over(slice(periods))
 
-    def after(self, run: DeviceRun) -> Self:
-        """The device once `run` has passed. One with a state reads it from the run's columns."""
-        return self._over(slice(len(run.net_kwh), None))
-
     def open_ended(self) -> Self:
-        """The device without what it must reach by the end of a plan."""
+        """Return a copy without end-of-plan targets, for carrying out the first part of a plan."""
         return self
 
     def forecast(self, errors: Columns) -> Self:
-        """The device as its home expects it, given the forecast errors of each period."""
+        """Return a copy with forecast data in place of the true data.
+
+        Args:
+            errors: The forecast errors in each period. `load` and `pv` are ln(forecast / truth),
+                `outdoor` is in kelvin, and a car's `arrival` and `departure` are in hours.
+        """
         return self
 
     def follow(self, planned: DeviceRun) -> Columns:
-        """Its true setpoints under a plan that was made on a forecast. By default, the plan's."""
+        """Return the setpoints that the real device uses to follow a plan made on a forecast."""
         return planned.columns
 
+    def _over(self, periods: slice) -> Self:
+        """Return a copy with every array field sliced to `periods`."""
+        device: Any = self
+        values = {each.name: getattr(self, each.name) for each in fields(device)}
+        cut = {k: v[periods] for k, v in values.items() if isinstance(v, np.ndarray)}
+        return cast(Self, replace(device, periods=len(range(device.periods)[periods]), **cut))
+
+
+class ConnectionHooks:
+    """Optional members of a device for sharing the grid connection with the home's others."""
+
+    priority: ClassVar[int] = 0
+    """Devices with a lower number get connection capacity first."""
+    is_capped: ClassVar[bool] = True
+    """Whether the device's consumption counts against a DSO's cap on controllable devices."""
+
     def connected(self, headroom: Headroom) -> Self:
-        """The device, told what the grid connection leaves for it."""
+        """Return a copy of the device that knows the connection capacity left for it."""
         return self
 
     @property
-    def reserved_kwh(self) -> Array | float:
-        """What it takes while resting, which the connection must leave for it."""
+    def reserved_kwh(self: Any) -> Array | float:
+        """The connection capacity in each period that devices of lower priority must leave free."""
         return self.replay(self.resting()).net_kwh if self.uncontrolled else 0.0
-
-    def shifted(self, run: DeviceRun, change_kwh: Array) -> DeviceRun:
-        """The run with as much of a change of net load as it can make at once, as by curtailing."""
-        return run
 
     @property
     def supply_kwh(self) -> Array | float:
-        """What it can give in each period, whatever it does in the others."""
+        """The generation available in each period, such as PV. Stored energy does not count."""
         return 0.0
 
-    @property
-    def wear_eur_kwh(self) -> float:
-        """The size of its own cost for each kWh that it moves."""
-        return 0.0
+    def shifted(self, run: DeviceRun, change_kwh: Array) -> DeviceRun:
+        """Return `run` with its net load changed by up to `change_kwh`, by curtailing more or less.
+
+        A change in one period must not affect another period. By default nothing changes.
+        """
+        return run
 
     def unserved_kwh(self, excess_kwh: Array) -> Array:
-        """What is left of a load above the import limit once the device has given all it can."""
+        """Return the part of `excess_kwh`, the load above the import limit, that stays uncovered
+        when the device discharges as much as it can.
+        """
         return excess_kwh
+
+
+class ReportHooks:
+    """Optional members of a device for `flexmarket check`, reports and figures."""
+
+    title: ClassVar[str] = ""
+    """The heading for this kind of device in reports. By default, the device's name."""
+    figure: ClassVar[Mapping[str, Sequence[Trace]]] = {}
+    """The device's panels in the figure of a home's day, keyed by axis label."""
+    shortfalls: ClassVar[Mapping[str, Shortfall]] = {}
+    """The result columns that measure unmet demand, each with its wording in reports."""
 
     @classmethod
     def describe(cls, devices: Sequence[Self]) -> str:
-        """For `flexmarket check`: those of a scenario, in a line."""
+        """Summarise a scenario's devices of this kind in one line, for `flexmarket check`."""
         return f"in {len(devices):,} of the homes"
 
     def warnings(self, site: str, done: Columns | None) -> Iterator[str]:
-        """What is odd about it at the start or, given a run's columns, what it failed to do."""
+        """Yield warnings about the device, as whole sentences.
+
+        Args:
+            site: The home's name.
+            done: The device's result columns after the run, or None before the run.
+        """
         return iter(())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A solver process loads a user's file before it meets the classes in it."""
-        return _blank, (self.source or type(self),), vars(self)
 
-    def _over(self, periods: slice) -> Self:
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        cut: dict[str, Any] = {
-            k: v[periods] for k, v in values.items() if isinstance(v, np.ndarray)
-        }
-        return replace(self, periods=len(range(self.periods)[periods]), **cut)
+class ScenarioHooks:
+    """Optional members of a device that decide which homes have it, and under whose control."""
+
+    is_standard: ClassVar[bool] = False
+    """Whether homes have the device even if the scenario has no table for it."""
+
+    @classmethod
+    def is_fitted(cls, settings: Mapping[str, Any]) -> bool:
+        """Return whether a home with these settings has the device: not if `power_kw` is 0."""
+        return bool(settings.get("power_kw", True))
+
+    @classmethod
+    def has_own_rule(cls: Any) -> bool:
+        """Return whether the class overrides `resting`, and so can run uncontrolled."""
+        return cls.resting is not Device.resting
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Device(RollingHooks, ConnectionHooks, ReportHooks, ScenarioHooks, ABC):
+    """One device of one home, with its present state, over the periods to be planned.
+
+    A subclass is a frozen dataclass that sets `name` and `result_columns`, and implements `add_to`
+    and `replay`. Every field that is an array must have one value for each period. The base
+    classes hold optional hooks, which most devices leave alone. docs/own-device.md is the guide.
+    """
+
+    name: ClassVar[str]
+    """The name of the device's table in a scenario, and the prefix of its names in a program."""
+    Table: ClassVar[type[Settings]] = Settings
+    """The class that defines the settings in the device's table."""
+    result_columns: ClassVar[Mapping[str, float]]
+    """The device's columns in schedules.csv, each with its value for homes without the device."""
+    repairs_fractions: ClassVar[bool] = False
+    """Whether `DeviceModel.setpoints` rounds fractional integer variables to setpoints that
+    `replay` then checks in full. If not, a solution with such fractions is never used as a plan."""
+    source: ClassVar[str | None] = None
+    """The `file.py:Class` from which a plug-in was loaded; None for a built-in device."""
+    __pydantic_config__: ClassVar[ConfigDict] = ConfigDict(arbitrary_types_allowed=True)
+
+    settings: Any = field(default_factory=Settings)
+    """An instance of `Table`, with this home's values."""
+    period_hours: float
+    periods: int
+    uncontrolled: bool = False
+    """Whether the device follows its `resting` setpoints and ignores prices."""
+
+    @classmethod
+    def of_home(cls, settings: Any, home: Home) -> Self:
+        """Create the device at the start of a run. `settings` is the home's own `Table`."""
+        return cls._for_run(settings, home)
+
+    @abstractmethod
+    def add_to(self, program: Program, detail: Detail) -> DeviceModel:
+        """Add the device's variables and constraints, and return its net load and cost.
+
+        Args:
+            program: The home's MILP.
+            detail: The simplifications that the model may make. Ignoring it is always correct.
+        """
+
+    @abstractmethod
+    def replay(self, setpoints: Columns) -> DeviceRun:
+        """Simulate `setpoints` without a solver. Raise PhysicsError if they break a limit."""
+
+    def resting(self) -> Columns:
+        """Return the setpoints used when the device is uncontrolled or has no plan; zeros here."""
+        return {name: np.zeros(self.periods) for name in self.result_columns}
+
+    def after(self, run: DeviceRun) -> Self:
+        """Return the device for the periods after `run`. Override this to carry a state over."""
+        return self._over(slice(len(run.net_kwh), None))
+
+    @property
+    def wear_eur_kwh(self) -> float:
+        """The device's typical own cost per kWh, which only scales the solver's tolerances."""
+        return 0.0
+
+    @classmethod
+    def _for_run(cls, settings: Any, home: Home, **own: Any) -> Self:
+        """Create the device over all of the home's periods, with the subclass's fields in `own`."""
+        return cls(settings=settings, period_hours=home.period_hours, periods=home.periods, **own)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle a plug-in by its `source`, so that a solver process loads the file first."""
+        return _blank, (self.source or type(self),), vars(self)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -312,7 +366,7 @@ class FlexibleLoad(Device):
 
 
 def _blank(kind: Any) -> Any:
-    if isinstance(kind, str):
-        kind, source = load_plugin(kind), kind
-        kind.source = source
-    return object.__new__(kind)
+    """Create an empty device for unpickling, from its class or from a plug-in's `file.py:Class`."""
+    from flexmarket.devices.plugin import load_class  # here, as that module imports this one
+
+    return object.__new__(load_class(kind) if isinstance(kind, str) else kind)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from flexmarket.base import Array
+from flexmarket.base import Array, Settings
 from flexmarket.devices.device import (
     TOLERANCE_KWH,
     Columns,
@@ -37,12 +37,8 @@ class Panels(Device):
 
     @classmethod
     def of_home(cls, settings: Any, home: Home) -> Self:
-        return cls(
-            period_hours=home.period_hours,
-            periods=len(home.pv_kwh),
-            available_kwh=home.pv_kwh,
-            curtailment_eur_kwh=home.curtailment_eur_kwh,
-        )
+        own = {"available_kwh": home.pv_kwh, "curtailment_eur_kwh": home.curtailment_eur_kwh}
+        return cls._for_run(Settings(), home, **own)
 
     def add_to(self, program: Program, detail: Detail) -> DeviceModel:
         curtailed = program.variables("curtailed", self.periods, upper=self.available_kwh)

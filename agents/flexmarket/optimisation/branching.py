@@ -50,6 +50,7 @@ class Tree:
         self._open = [_Node(-np.inf, 0, matrix.lower[self._integers], matrix.upper[self._integers])]
         self._gains, self._trials = np.zeros((2, 2, len(self._integers)))
         self._objective = self._closed_bound = np.inf
+        self._root_bound = -np.inf
         #: The best point so far.
         self.values: Array | None = None
 
@@ -66,7 +67,8 @@ class Tree:
             if node is None:
                 if self.values is None:
                     return None  # infeasibility is left to the full solver, which scales its rows
-                bound = min(self._objective, self._closed_bound)
+                # A repaired point below the root's value is a fault, which the caller must see.
+                bound = max(min(self._objective, self._closed_bound), self._root_bound)
                 return Solution("optimal", self.values, self._objective, bound)
             if time.perf_counter() > deadline:
                 return None
@@ -94,7 +96,9 @@ class Tree:
     def _expand(self, node: _Node) -> _Node | None:
         """Split a solved node. One child waits, and the other is returned."""
         objective = self._lp.getObjectiveValue()
-        if node.step is not None:
+        if node.step is None:
+            self._root_bound = objective
+        else:
             side, integer, distance = node.step
             self._gains[side, integer] += (objective - node.bound) / distance
             self._trials[side, integer] += 1

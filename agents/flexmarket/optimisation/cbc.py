@@ -25,6 +25,8 @@ _INCREMENT = 1e-7
 """CBC drops a branch that cannot improve on its best point by this much."""
 _ROUNDING = 5e-8
 """The relative error of a value in CBC's solution file, which has eight digits."""
+_LOG_ROUNDING = 100
+"""How many times that rounding error a bound in CBC's log may exceed the objective by."""
 _ALWAYS = [f"increment {_INCREMENT}", "integerTolerance 1e-8"]
 _SMALL = ["preprocess off", "heuristicsOnOff off", "cuts off"]
 _ANY_GAP = 1e6
@@ -84,7 +86,9 @@ def _search(
         open_bound = _BEST_POSSIBLE.search(log) if in_time else None
         if open_bound is None:
             return Solution("stopped", values, objective)
-        bound = min(float(open_bound[1]), objective - gap)
+        if (bound := float(open_bound[1])) > objective + _LOG_ROUNDING * rounding + _INCREMENT:
+            raise FlexmarketError("CBC's bound exceeds its own solution; try --solver highs")
+        bound = min(bound, objective - gap)  # branches within the gap were dropped unexplored
         return Solution("stopped", values, objective, bound - rounding - _INCREMENT)
     unproven = gap + _INCREMENT if is_mip else 0.0
     return Solution("optimal", values, objective, objective - rounding - unproven)
@@ -138,10 +142,8 @@ def to_pulp(matrix: Matrix, name: str = "program") -> _Model:
     used = [variables[column] for column in matrix.columns.tolist()]
     terms = list(zip(used, matrix.coefficients.tolist(), strict=True))
     names = [name for block in matrix.row_blocks for name in block.names()]
-    spans, sides = (
-        pairwise(matrix.starts.tolist()),
-        map(_finite, (matrix.row_lower, matrix.row_upper)),
-    )
+    spans = pairwise(matrix.starts.tolist())
+    sides = map(_finite, (matrix.row_lower, matrix.row_upper))
     for row, (start, end), low, high in zip(names, spans, *sides, strict=True):
         left = expression(terms[start:end])
         constraint = left <= high if low is None else left >= low if high is None else left == low

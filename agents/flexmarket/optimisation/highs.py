@@ -74,7 +74,6 @@ def solved(highs: highspy.Highs) -> Solution:
     bound = info.mip_dual_bound if is_mip and np.isfinite(info.mip_dual_bound) else None
     if not is_optimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return Solution("stopped", bound=bound)
-    bound = None if bound is None else min(bound, objective)
     values = np.array(point.col_value)
     return Solution("optimal" if is_optimal else "stopped", values, objective, bound)
 

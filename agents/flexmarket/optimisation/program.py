@@ -11,6 +11,7 @@ A block of variables or constraints has one name. Its entries get theirs only wh
 from __future__ import annotations
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
@@ -196,6 +197,10 @@ class Solution:
         terms = expression.coefficients * self.values[expression.columns]
         return np.asarray(expression.constant + terms.sum(axis=1))
 
+    def is_whole(self, expression: Expression) -> bool:
+        """Return whether every entry of `expression` is an integer, to a solver's tolerance."""
+        return bool((abs((values := self.value(expression)) - values.round()) <= 1e-5).all())
+
 
 class Program:
     """Variables, constraints and a cost to minimise."""
@@ -207,6 +212,18 @@ class Program:
         self._ends = [0]
         self._prefix = ""
         self._indices: Indices | None = None
+        self._name_counts: Counter[str] | None = None
+        #: Every vector of integer variables added so far, through any view of the program.
+        self.integers: list[Expression] = []
+
+    def checked(self) -> Program:
+        """Return a view that rejects NaN and mismatched lengths, and numbers repeated names.
+
+        The checks cost time, so only plug-ins get this view.
+        """
+        view = copy.copy(self)
+        view._name_counts = Counter()
+        return view
 
     def part(self, name: str) -> Program:
         """The same program, through which every name gets `name` in front."""
@@ -231,9 +248,11 @@ class Program:
         """Add `size` variables within these bounds, and return them as a vector."""
         first, zeros = self._ends[-1], np.zeros(size)
         self._ends.append(first + size)
-        block = self._block(name, size)
+        block = self._block(name, size, lower, upper)
         self._variables.append((block, zeros + lower, zeros + upper, np.full(size, integer)))
-        return Expression(np.arange(first, first + size)[:, None], np.ones((size, 1)), zeros)
+        added = Expression(np.arange(first, first + size)[:, None], np.ones((size, 1)), zeros)
+        self.integers += [added] * integer
+        return added
 
     def binaries(self, name: str, size: int) -> Expression:
         """Add `size` variables that are 0 or 1, and return them as a vector."""
@@ -241,15 +260,15 @@ class Program:
 
     def at_most(self, name: str, left: Expression, right: Expression | Numbers) -> None:
         """Add the constraint left ≤ right for each entry."""
-        self._constraints.append((self._block(name, len(left)), left - right, -np.inf, 0.0))
+        self._constrain(name, left - right, -np.inf, 0.0)
 
     def at_least(self, name: str, left: Expression, right: Expression | Numbers) -> None:
         """Add the constraint left ≥ right for each entry."""
-        self._constraints.append((self._block(name, len(left)), left - right, 0.0, np.inf))
+        self._constrain(name, left - right, 0.0, np.inf)
 
     def equal(self, name: str, left: Expression, right: Expression | Numbers) -> None:
         """Add the constraint left = right for each entry."""
-        self._constraints.append((self._block(name, len(left)), left - right, 0.0, 0.0))
+        self._constrain(name, left - right, 0.0, 0.0)
 
     def minimise(self, cost: Expression) -> None:
         """Add the sum of `cost` to the objective."""
@@ -276,8 +295,22 @@ class Program:
             row_blocks=[block for block, *_ in rows],
         )
 
-    def _block(self, name: str, size: int) -> Block:
-        return Block(self._prefix + name, range(size) if self._indices is None else self._indices)
+    def _constrain(self, name: str, rows: Expression, low: float, high: float) -> None:
+        """Add the constraint low ≤ rows ≤ high for each entry."""
+        block = self._block(name, len(rows.columns), rows.constant, rows.coefficients)
+        self._constraints.append((block, rows, low, high))
+
+    def _block(self, name: str, size: int, *numbers: Numbers) -> Block:
+        """Name `size` new variables or constraints. A `checked` view also validates `numbers`."""
+        name = self._prefix + name
+        if (counts := self._name_counts) is not None:
+            if any(
+                np.isnan(n).any() or np.shape(n)[:1] not in ((), (1,), (size,)) for n in numbers
+            ):
+                raise ValueError(f"{name} holds NaN, or vectors of different lengths")
+            counts[name] += 1
+            name += f"_no{counts[name]}" * (counts[name] > 1)
+        return Block(name, range(size) if self._indices is None else self._indices)
 
 
 def _compress(blocks: list[Expression], width: int) -> tuple[Indices, Indices, Array]:

@@ -11,8 +11,10 @@ from pydantic import TypeAdapter
 from flexmarket.devices.battery.settings import Battery, BatteryState
 from flexmarket.devices.battery.storage import Storage
 from flexmarket.devices.device import Detail, Device, DeviceSettings, Home
+from flexmarket.devices.plugin import blamed
 from flexmarket.devices.pv import Panels
 from flexmarket.devices.registry import KINDS
+from flexmarket.errors import InputError
 from flexmarket.optimisation.program import Program
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.site.cap import PowerCap
@@ -28,7 +30,7 @@ def disclosed(site: Site) -> dict[str, Any]:
     """Protocol version 1 has fields for the PV and the battery. The rest go in `devices`."""
     storage = site.device(Storage.name)
     others = {
-        device.name: _adapter(type(device)).dump_python(device, mode="json")
+        device.name: _as_json(device)
         for device in site.devices
         if device.uncontrolled or not isinstance(device, Panels | Storage)
     }
@@ -42,6 +44,21 @@ def disclosed(site: Site) -> dict[str, Any]:
     if site.cap is not None:
         fields["cap"] = {name: np.asarray(each).tolist() for name, each in vars(site.cap).items()}
     return fields | ({"devices": others} if others else {})
+
+
+def _as_json(device: Device) -> Any:
+    """Serialise a device. Raise InputError for a plug-in that cannot be rebuilt from the JSON."""
+    with blamed(type(device), "its fields, which `central` sends as JSON"):
+        fields = _adapter(type(device)).dump_python(device, mode="json")
+        if device.source:
+            _from_json(type(device), fields)
+    return fields
+
+
+def _from_json(kind: type[Device], fields: Mapping[str, Any]) -> Device:
+    """Rebuild a device from the output of `_as_json`."""
+    settings = kind.Table.model_validate(fields["settings"])
+    return _adapter(kind).validate_python({**fields, "settings": settings})
 
 
 def site_of(fields: Mapping[str, Any]) -> Site:
@@ -59,8 +76,7 @@ def site_of(fields: Mapping[str, Any]) -> Site:
             target_kwh = storage.settings.target_kwh(start.soc_kwh)
         devices[Storage.name] = replace(storage, start=start, target_kwh=target_kwh)
     for name, own in fields.get("devices", {}).items():
-        settings = KINDS[name].Table.model_validate(own["settings"])
-        devices[name] = _adapter(KINDS[name]).validate_python({**own, "settings": settings})
+        devices[name] = _from_json(KINDS[name], own)
     series: dict[str, Any] = {name: np.array(fields[name], dtype=float) for name in _SERIES}
     if cap := fields.get("cap"):
         masks = (np.array(cap[name], dtype=bool) for name in ("on_load", "on_feed_in"))
@@ -78,5 +94,12 @@ def check_disclosure(disclosure: Mapping[str, Any], periods: int) -> None:
         is_finite = np.isfinite(program.matrix().coefficients).all()
         if len(disclosure["load_kwh"]) != periods or not is_finite:
             raise ValueError(f"it should have {periods} periods of finite numbers")
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        InputError,
+    ) as error:
         raise ProtocolError("invalid", f"this is no model of a site: {error!r}") from None

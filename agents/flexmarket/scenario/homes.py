@@ -52,6 +52,7 @@ def homes_of(
             if owners(device)
         ]
     hours, clock_hours = horizon.period_hours, horizon.clock_hours()
+    timestamps = tuple(horizon.timestamps().to_pydatetime())
     return [
         Home(
             name,
@@ -63,6 +64,7 @@ def homes_of(
             water_kwh.get(name),
             sessions.get(name, ()),
             settings.seed,
+            timestamps,
         )
         for name, pv_kwh, own in zip(names, profiles.pv_kwh, equipment, strict=True)
     ]

@@ -3,7 +3,7 @@
 docs/model.md sets each name beside the paper's equation.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +17,6 @@ from flexmarket.site.signal import Signal
 
 _FIRST_CHORD_KWH = 1e-3
 _AGREE_KWH = _AGREE_EUR = 1e-6
-_HOME_KWH = 10.0
-"""Above this size, the margins of agreement grow with the site, as a solver's rounding does."""
 
 
 @dataclass(frozen=True)
@@ -31,19 +29,19 @@ class SiteModel:
     min_net_kwh: Array
     max_net_kwh: Array
     devices: Mapping[str, DeviceModel]
+    unrepaired: Sequence[Expression]
+    """The integer variables of the devices that cannot repair fractional values."""
 
     def schedule(self, solution: Solution) -> Schedule | None:
         """What a solution's setpoints come to in the replay; None if they break a limit."""
-        if solution.values is None:
+        if solution.values is None or not all(map(solution.is_whole, self.unrepaired)):
             return None
-        return replayed(
-            self.site, {k: each.setpoints(solution) for k, each in self.devices.items()}
-        )
+        setpoints = {name: each.setpoints(solution) for name, each in self.devices.items()}
+        return replayed(self.site, setpoints)
 
     def agrees(self, solution: Solution, schedule: Schedule) -> bool:
         """Whether the replay gives the solver's net load at no more than the solver's cost."""
-        turnover_kwh = np.abs([schedule.net_kwh, *(run.net_kwh for run in schedule.runs.values())])
-        scale = max(1.0, float(turnover_kwh.max()) / _HOME_KWH)
+        scale = schedule.rounding_scale
         noise_eur = _AGREE_EUR * scale * self.site.money_unit_eur
         return bool(
             np.abs(schedule.net_kwh - solution.value(self.net_kwh)).max() <= _AGREE_KWH * scale
@@ -64,7 +62,11 @@ class SiteModel:
 
 def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
     """Add a site's variables and constraints, and its cost to the objective."""
-    models = {d.name: _add_device(program.part(d.name), d, detail) for d in site.devices}
+    models, unrepaired = {}, []
+    for each in site.devices:
+        known = len(program.integers)
+        models[each.name] = _add_device(program.part(each.name), each, detail)
+        unrepaired += [] if each.repairs_fractions else program.integers[known:]
     devices = models.values()
     most_bought_kwh = _total(site, (d.max_net_kwh for d in devices)).clip(0, site.import_kwh)
     most_sold_kwh = (-_total(site, (d.min_net_kwh for d in devices))).clip(0, site.export_kwh)
@@ -72,7 +74,8 @@ def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
     sold = program.variables("sold", site.periods, upper=most_sold_kwh)
     bill_eur = bought * site.buy_eur_kwh - sold * site.sell_eur_kwh
     cost_eur = bill_eur + sum(device.cost_eur for device in devices)
-    model = SiteModel(site, bought - sold, cost_eur, -most_sold_kwh, most_bought_kwh, models)
+    limits_kwh = -most_sold_kwh, most_bought_kwh
+    model = SiteModel(site, bought - sold, cost_eur, *limits_kwh, models, unrepaired)
 
     program.equal("balance", model.net_kwh, _demand(site, devices))
     _keep_to_cap(program, model)
@@ -85,7 +88,7 @@ def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
 def _add_device(program: Program, device: Device, detail: Detail) -> DeviceModel:
     """An uncontrolled device is a fixed load at a fixed cost."""
     if not device.uncontrolled:
-        return device.add_to(program, detail)
+        return device.add_to(program.checked() if device.source else program, detail)
     setpoints = device.resting()
     run = device.replay(setpoints)
     net_kwh, cost_eur = run.net_kwh, np.zeros(device.periods) + run.energy_eur + run.ageing_eur
@@ -159,10 +162,7 @@ def add_signal(
     """Add λ·net, the proximal term, and limits that are firm unless a breach has a price."""
     program.minimise(model.net_kwh * signal.lambda_eur_kwh)
     _proximal_term(program, model, signal)
-    for name, sign, limit_kwh in (
-        ("max", 1.0, signal.max_net_kwh),
-        ("min", -1.0, signal.min_net_kwh),
-    ):
+    for name, sign, limit_kwh in ("max", 1, signal.max_net_kwh), ("min", -1, signal.min_net_kwh):
         limited = np.isfinite(limit_kwh)
         own, excess = program.during(limited), (model.net_kwh[limited] - limit_kwh[limited]) * sign
         if breach_eur_kwh is not None:

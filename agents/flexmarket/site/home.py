@@ -77,6 +77,11 @@ class Site:
         return np.zeros(self.periods) + sum(device.supply_kwh for device in self.devices)
 
     @property
+    def plugins(self) -> list[Device]:
+        """The controlled devices that come from users' files."""
+        return [device for device in self.devices if device.source and not device.uncontrolled]
+
+    @property
     def battery(self) -> Any:
         """The settings of its battery, or None."""
         return getattr(self.device("battery"), "settings", None)

@@ -9,6 +9,8 @@ from itertools import combinations
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.site.faults import false_bound, refutes
+from flexmarket.site.home import Site
 from flexmarket.site.planner import Answer
 from flexmarket.site.signal import Signal
 
@@ -19,7 +21,8 @@ _KEPT = 8
 class Memory:
     """The answers of one site for one horizon."""
 
-    def __init__(self) -> None:
+    def __init__(self, site: Site, has_carried_plan: bool = False) -> None:
+        self._site, self._has_carried_plan = site, has_carried_plan
         self._proofs: list[tuple[Array, float, Answer]] = []
 
     def keep(self, signal: Signal, answer: Answer) -> None:
@@ -35,7 +38,11 @@ class Memory:
         schedules = [answer.schedule for *_, answer in self._proofs]
         values_eur = [signal.priced_eur(each) for each in schedules]
         best = int(np.argmin(values_eur))
-        bound_eur = min(self._bound_eur(prices), values_eur[best])
+        if refutes(self._site, signal, schedules[best], bound_eur := self._bound_eur(prices)):
+            if self._has_carried_plan:  # the last session's model may differ, so solve anew
+                return None
+            raise false_bound(self._site, bound_eur - values_eur[best], self._site.plugins)
+        bound_eur = min(bound_eur, values_eur[best])  # they differ by rounding at most
         is_proven = values_eur[best] - bound_eur <= signal.tolerance_eur
         return Answer(schedules[best], True, bound_eur, 0.0) if is_proven else None
 

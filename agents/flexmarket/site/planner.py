@@ -16,6 +16,7 @@ from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.optimisation.highs import WarmLp
 from flexmarket.optimisation.program import Program, Solution
 from flexmarket.optimisation.solver import SolverSettings, solve
+from flexmarket.site.faults import check_plugin_models, check_replays, false_bound, refutes
 from flexmarket.site.formulation import SiteModel, add_signal, add_site
 from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule, replayed, shifted
@@ -51,6 +52,8 @@ def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
         if answer := estimate(model, signal, lp, lp.matrix.cost):
             return answer
         signal = replace(signal, max_nodes=1)
+        if model.unrepaired:  # then most estimates get here, and starting CBC for each is slow
+            solver = solver.model_copy(update={"name": "highs"})
     search = _Search(solver, deadline=time.perf_counter() + solver.time_limit_s)
     answer = search.run(site, signal, elastic=False)
     if answer is None and signal.limits_net:
@@ -58,6 +61,8 @@ def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
     if answer is None:
         search.plain = False
         answer = search.run(site, signal, elastic=True)
+    if answer is None:
+        check_plugin_models(site, solver)
     if answer is None and (resting := replayed(site, {})):  # so the solver is wrong
         answer = Answer(resting, False, None, search.solver_seconds)
     if answer is None:
@@ -70,7 +75,7 @@ def estimate(model: SiteModel, signal: Signal, lp: WarmLp, cost: Array) -> Answe
     started = time.perf_counter()
     solution = lp.solve(cost)
     seconds, schedule = time.perf_counter() - started, model.schedule(solution)
-    return None if schedule is None else _answer(model.site, signal, schedule, solution, seconds)
+    return None if schedule is None else _answer(model, signal, schedule, solution, seconds)
 
 
 def site_program(
@@ -112,9 +117,11 @@ class _Search:
             schedule = model.schedule(solution)
             if solution.status == "stopped":
                 return Answer(schedule or self._resting(site), False, None, self.solver_seconds)
-            detail = model.finer(detail, solution)
-            if schedule and (detail is None or _reaches(signal, model, solution, schedule)):
-                return _answer(site, signal, schedule, solution, self.solver_seconds)
+            is_reached = schedule is not None and _reaches(signal, model, solution, schedule)
+            if not is_reached and (detail := model.finer(detail, solution)) is None:
+                check_replays(model, solution)
+            if schedule and (is_reached or detail is None):
+                return _answer(model, signal, schedule, solution, self.solver_seconds)
         raise FlexmarketError(
             f"site {site.name!r}: the answer of {self.solver.name} breaks the physics; "
             "try the other solver"
@@ -155,11 +162,14 @@ def _repaired_eur(signal: Signal, model: SiteModel, values: Array) -> float:
 
 
 def _answer(
-    site: Site, signal: Signal, schedule: Schedule, solution: Solution, seconds: float
+    model: SiteModel, signal: Signal, schedule: Schedule, solution: Solution, seconds: float
 ) -> Answer:
-    schedule, bound_eur = _without_needless_curtailment(site, signal, schedule), None
+    schedule, bound_eur = _without_needless_curtailment(model.site, signal, schedule), None
     if solution.bound is not None and signal.is_price_only:
-        bound_eur = min(solution.bound, signal.priced_eur(schedule))
+        if refutes(model.site, signal, schedule, solution.bound):
+            check_replays(model, solution, is_too_cheap=True)
+            raise false_bound(model.site, solution.bound - signal.priced_eur(schedule))
+        bound_eur = min(solution.bound, signal.priced_eur(schedule))  # they differ by rounding
     return Answer(schedule, True, bound_eur, seconds)
 
 
@@ -183,18 +193,15 @@ def _without_needless_curtailment(site: Site, signal: Signal, schedule: Schedule
 
 def _why_infeasible(site: Site, search: _Search) -> FlexmarketError:
     """Lift the grid limits, come as near to them as possible, and name the first one passed."""
-    if site.cap is not None and search.run(
-        replace(site, cap=None), Signal.none(site.periods), elastic=False
-    ):
+    no_signal = Signal.none(site.periods)
+    if site.cap is not None and search.run(replace(site, cap=None), no_signal, elastic=False):
         return InputError(
             f"site {site.name!r} cannot keep to a cap of {site.cap.power_kw:g} kW: "
             "one of its devices does not give way"
         )
-    limits = replace(
-        Signal.none(site.periods),
-        min_net_kwh=np.full(site.periods, -site.export_kwh),
-        max_net_kwh=np.full(site.periods, site.import_kwh),
-    )
+    every = np.ones(site.periods)
+    lowest_kwh, highest_kwh = -site.export_kwh * every, site.import_kwh * every
+    limits = replace(no_signal, min_net_kwh=lowest_kwh, max_net_kwh=highest_kwh)
     free = replace(site.open_ended(), import_kw=np.inf, export_kw=np.inf, cap=None)
     nearest = search.run(free, limits, elastic=True)
     net_kwh = np.zeros(site.periods) if nearest is None else nearest.schedule.net_kwh

@@ -34,6 +34,12 @@ class Schedule:
         return float(self.energy_eur.sum() + self.ageing_eur.sum())
 
     @property
+    def rounding_scale(self) -> float:
+        """The factor on rounding tolerances: 1 for a home, more where a flow exceeds 10 kWh."""
+        flows_kwh = [self.net_kwh, *(run.net_kwh for run in self.runs.values())]
+        return max(1.0, float(np.abs(flows_kwh).max()) / 10.0)
+
+    @property
     def columns(self) -> dict[str, Array]:
         """The setpoints and states of all devices."""
         return {name: v for run in self.runs.values() for name, v in run.columns.items()}
@@ -44,19 +50,21 @@ class Schedule:
         return all(np.allclose(*pair, rtol=0, atol=1e-9, equal_nan=True) for pair in pairs)
 
     def _mapped(self, change: Callable[[Array, Array], Array], other: "Schedule") -> "Schedule":
-        """With each array replaced by what `change` makes of it and its twin in `other`."""
+        """With each array replaced by what `change` makes of it and its theirs in `other`."""
 
-        def series(own: Schedule | DeviceRun, twin: Schedule | DeviceRun) -> dict[str, Array]:
+        def series(own: Schedule | DeviceRun, theirs: Schedule | DeviceRun) -> dict[str, Array]:
             return {
-                name: change(0 * own.net_kwh + vars(own)[name], 0 * twin.net_kwh + vars(twin)[name])
+                name: change(
+                    0 * own.net_kwh + vars(own)[name], 0 * theirs.net_kwh + vars(theirs)[name]
+                )
                 for name in ("net_kwh", "energy_eur", "ageing_eur")
             }
 
         runs = {}
         for device, run in self.runs.items():
-            twin = other.runs[device]
-            columns = {name: change(v, twin.columns[name]) for name, v in run.columns.items()}
-            runs[device] = DeviceRun(**series(run, twin), columns=columns)
+            theirs = other.runs[device]
+            columns = {name: change(v, theirs.columns[name]) for name, v in run.columns.items()}
+            runs[device] = DeviceRun(**series(run, theirs), columns=columns)
         return Schedule(**series(self, other), runs=runs)
 
 

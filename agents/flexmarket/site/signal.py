@@ -47,10 +47,8 @@ class Signal:
         cls, periods: int, tolerance_eur: float = EXACT_EUR, max_nodes: int | None = None
     ) -> Self:
         """The signal that leaves a site at its baseline."""
-        (prices, weights, anchor, residual), endless = (
-            np.zeros((4, periods)),
-            np.full(periods, np.inf),
-        )
+        prices, weights, anchor, residual = np.zeros((4, periods))
+        endless = np.full(periods, np.inf)
         return cls(prices, weights, anchor, residual, -endless, endless, tolerance_eur, max_nodes)
 
     @classmethod

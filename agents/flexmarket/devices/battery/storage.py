@@ -31,6 +31,11 @@ _NOTICEABLE_KWH = 1e-3
 _CUTS = 6
 
 
+def _as_columns(net_kwh: Array) -> Columns:
+    """Split charge minus discharge into the battery's two setpoint columns."""
+    return {"charge_kwh": net_kwh.clip(min=0), "discharge_kwh": (-net_kwh).clip(min=0)}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Storage(Device):
     """A battery that sets out from `start`, and ends each plan at `target_kwh` or above."""
@@ -40,6 +45,7 @@ class Storage(Device):
     title = "Batteries"
     is_standard = True
     priority = 1
+    repairs_fractions = True
     result_columns: ClassVar = dict.fromkeys(("charge_kwh", "discharge_kwh", "soc_kwh"), 0.0)
     figure: ClassVar = {
         "Battery (kWh)": (
@@ -63,15 +69,9 @@ class Storage(Device):
 
     @classmethod
     def of_home(cls, settings: Battery, home: Home) -> Self:
-        start, hours, periods = settings.initial_state(), home.period_hours, len(home.pv_kwh)
+        start = settings.initial_state()
         target_kwh = settings.target_kwh(start.soc_kwh)
-        return cls(
-            settings=settings,
-            period_hours=hours,
-            periods=periods,
-            start=start,
-            target_kwh=target_kwh,
-        )
+        return cls._for_run(settings, home, start=start, target_kwh=target_kwh)
 
     def after(self, run: DeviceRun) -> Self:
         state = self.settings.state_after(self.start, run.columns["soc_kwh"])
@@ -94,9 +94,8 @@ class Storage(Device):
             [self.spare_kwh, -self.outlet_kwh],
             self.surplus_kwh,
         )
-        rated_kwh = self.settings.power_kw * self.period_hours
-        net_kwh, _ = self._feasible_flows(wanted_kwh.clip(-rated_kwh, rated_kwh))
-        return {"charge_kwh": net_kwh.clip(min=0), "discharge_kwh": (-net_kwh).clip(min=0)}
+        net_kwh, _ = self._feasible_flows(wanted_kwh.clip(-self._rated_kwh, self._rated_kwh))
+        return _as_columns(net_kwh)
 
     @property
     def wear_eur_kwh(self) -> float:
@@ -116,10 +115,7 @@ class Storage(Device):
             yield (
                 f"{battery} starts at {start_kwh:g} kWh, outside its band, and first returns to it."
             )
-        if (
-            done is not None
-            and (end_kwh := done["soc_kwh"][-1]) < self.target_kwh - _NOTICEABLE_KWH
-        ):
+        if done and (end_kwh := done["soc_kwh"][-1]) < self.target_kwh - _NOTICEABLE_KWH:
             yield (
                 f"{battery} cannot reach its target of {self.target_kwh:g} kWh, "
                 f"and ends at {end_kwh:.3f} kWh."
@@ -160,12 +156,11 @@ class Storage(Device):
             stock_kwh = soc - self.bounds.floor_kwh[1:]
             add_tail_cuts(program, discharge, self._discharging, self._taper_share, stock_kwh)
         cycle_eur = self._cycle_ageing(program, soc, discharge, detail.spread_eur_kwh)
-        rated_kwh = self.settings.power_kw * self.period_hours
         net = charge.ac_kwh - discharge.ac_kwh
         return DeviceModel(
             net,
-            -rated_kwh,
-            rated_kwh,
+            -self._rated_kwh,
+            self._rated_kwh,
             setpoints=partial(self._setpoints, net, soc),
             cost_eur=cycle_eur + self._calendar_ageing(before, soc),
             taken_kwh=charge.ac_kwh,
@@ -255,7 +250,7 @@ class Storage(Device):
             net_kwh, end_kwh = self._feasible_flows(
                 net_kwh.clip(min=0) - self._discharging.ac(drawn_kwh)
             )
-        return {"charge_kwh": net_kwh.clip(min=0), "discharge_kwh": (-net_kwh).clip(min=0)}
+        return _as_columns(net_kwh)
 
     def _feasible_flows(self, wanted_kwh: Array) -> tuple[Array, float]:
         """Charge minus discharge, as far as the battery can, and the state of charge at the end."""
@@ -276,8 +271,7 @@ class Storage(Device):
                 cells_kwh = float(curve.cells(sign * kwh))
             net_kwh[period] = kwh
             soc_kwh += sign * cells_kwh
-        rated_kwh = battery.power_kw * self.period_hours
-        return net_kwh.clip(-rated_kwh, rated_kwh), soc_kwh
+        return net_kwh.clip(-self._rated_kwh, self._rated_kwh), soc_kwh
 
     def _wastes(self, charge: InverterFlow, discharge: InverterFlow, solution: Solution) -> Mask:
         net_kwh = solution.value(charge.ac_kwh - discharge.ac_kwh)
@@ -303,11 +297,14 @@ class Storage(Device):
             ageing_eur=self._cycle_eur(np.append(self.start.soc_kwh, soc_kwh)) + calendar_eur,
         )
 
+    @property
+    def _rated_kwh(self) -> float:
+        return self.settings.power_kw * self.period_hours
+
     def _check_power(self, charge_kwh: Array, discharge_kwh: Array) -> None:
-        rated_kwh = self.settings.power_kw * self.period_hours
         for name, energy_kwh in (("charge", charge_kwh), ("discharge", discharge_kwh)):
             check_at_most(-energy_kwh, 0, f"the {name} is below zero")
-            check_at_most(energy_kwh, rated_kwh, f"the {name} exceeds the rated power")
+            check_at_most(energy_kwh, self._rated_kwh, f"the {name} exceeds the rated power")
         check_at_most(np.minimum(charge_kwh, discharge_kwh), 0, "charge and discharge overlap")
 
     def _check_energy(

@@ -38,6 +38,7 @@ class Car(FlexibleLoad):
     name = "ev"
     title = "Cars"
     Table = Charger
+    repairs_fractions = True
     result_columns: ClassVar = dict.fromkeys(("ev_kwh", "ev_due_kwh", "ev_short_kwh"), 0.0)
     shortfalls: ClassVar = {"ev_short_kwh": Shortfall("kWh", "charging")}
     figure: ClassVar = {
@@ -51,18 +52,14 @@ class Car(FlexibleLoad):
     @classmethod
     def of_home(cls, settings: Charger, home: Home) -> Self:
         """A session is due the share of its energy that its stay has inside the run."""
-        periods, sessions = len(home.pv_kwh), []
+        periods, sessions = home.periods, []
         for arrival_h, departure_h, energy_kwh in home.sessions:
             first_h, last_h = max(arrival_h, 0.0), min(departure_h, periods * home.period_hours)
             if first_h < last_h:
                 share = (last_h - first_h) / (departure_h - arrival_h)
                 sessions.append(ChargingSession(first_h, last_h, energy_kwh * share))
-        return cls(
-            settings=Charger(**settings.model_dump(include=set(Charger.model_fields))),
-            period_hours=home.period_hours,
-            periods=periods,
-            sessions=tuple(sessions),
-        )
+        charger = Charger(**settings.model_dump(include=set(Charger.model_fields)))
+        return cls._for_run(charger, home, sessions=tuple(sessions))
 
     def until(self, periods: int) -> Self:
         end_h = periods * self.period_hours
@@ -217,9 +214,8 @@ class Car(FlexibleLoad):
             left_kwh[periods] -= steps_kwh
             due_kwh[periods] = own_kwh = stay.due_after(steps_kwh)
             delay_eur[periods] += steps_kwh.clip(min=0) * stay.delay_eur_kwh
-            under_kwh[periods] += np.minimum(abs(steps_kwh), stay.least_kwh - abs(steps_kwh)).clip(
-                0
-            )
+            moved_kwh = abs(steps_kwh)
+            under_kwh[periods] += np.minimum(moved_kwh, stay.least_kwh - moved_kwh).clip(0)
             over_kwh[periods] += (-own_kwh).clip(min=0)
             late_kwh[periods] += (own_kwh - ceiling_kwh).clip(min=0)
             if not stay.later_hours:

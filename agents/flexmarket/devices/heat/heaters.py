@@ -95,15 +95,9 @@ class HeatPump(HeatStore):
         mean_c = _moving_mean(home.outdoor_c, max(round(slow_hours / home.period_hours), 1))
         settled_c = mean_c + settings.gains_kw / settings.loss_kw_k
         is_warm = settled_c > (settings.min_c + settings.max_c) / 2
-        return cls(
-            settings=settings,
-            period_hours=home.period_hours,
-            periods=len(home.outdoor_c),
-            capacity_kwh_k=settings.capacity_kwh_k,
-            start_c=settings.initial_c,
-            outdoor_c=home.outdoor_c,
-            cools=(is_warm & settings.cooling).astype(float),
-        )
+        cools = (is_warm & settings.cooling).astype(float)
+        store = {"capacity_kwh_k": settings.capacity_kwh_k, "start_c": settings.initial_c}
+        return cls._for_run(settings, home, **store, outdoor_c=home.outdoor_c, cools=cools)
 
     def surroundings(self) -> Surroundings:
         own, outdoor_c = self.settings, self.outdoor_c
@@ -143,14 +137,8 @@ class WaterHeater(HeatStore):
     def of_home(cls, settings: WaterHeaterSettings, home: Home) -> Self:
         if home.hot_water_kwh is None:
             raise ValueError("a water heater needs the hot water that is drawn")
-        return cls(
-            settings=settings,
-            period_hours=home.period_hours,
-            periods=len(home.hot_water_kwh),
-            capacity_kwh_k=settings.volume_l * WATER_KWH_L_K,
-            start_c=settings.initial_c,
-            hot_water_kwh=home.hot_water_kwh,
-        )
+        store = {"capacity_kwh_k": settings.volume_l * WATER_KWH_L_K, "start_c": settings.initial_c}
+        return cls._for_run(settings, home, **store, hot_water_kwh=home.hot_water_kwh)
 
     def surroundings(self) -> Surroundings:
         return Surroundings(self.settings.room_c, -self.hot_water_kwh, self.settings.cop)

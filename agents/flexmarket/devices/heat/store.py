@@ -71,6 +71,7 @@ class Surroundings(NamedTuple):
 class HeatStore(FlexibleLoad):
     """One temperature, which no price can take out of its band."""
 
+    repairs_fractions = True
     store: ClassVar[str]
     """What its temperature's columns are named after."""
 

@@ -1,11 +1,11 @@
 """A HEMS's home through the sessions of a run: its plans, and what it did.
 
-Beside the real home runs its twin, which never hears from the market. The difference of their
+Beside the real home runs its no_market, which never hears from the market. The difference of their
 costs is what the market cost the household.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +16,7 @@ from flexmarket.devices.device import Columns
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.roles.role import Work
 from flexmarket.site.attribution import device_changes
+from flexmarket.site.faults import false_bound, refutes
 from flexmarket.site.home import Site
 from flexmarket.site.memory import Memory
 from flexmarket.site.planner import Answer, plan
@@ -27,7 +28,7 @@ from flexmarket.site.trajectory import Trajectory
 T = TypeVar("T")
 Solving = Generator[Work, Any, T]
 
-BASELINE = "baseline"
+OWN_OPTIMUM = "baseline"
 
 
 @dataclass
@@ -52,16 +53,16 @@ class SessionPlans:
 
     window: slice
     expected: Site
-    twin: Optimum
+    no_market: Optimum
     #: The proven bound on the cost of any plan against that of round 0, if there is one.
     floor_eur: float | None
     relaxation: Relaxation
     #: What is left of the plan that stood in the last session, if it is still valid.
     carried: Schedule | None
-    plans: dict[str, Schedule] = field(default_factory=dict)
-    chosen: str = BASELINE
+    plans: dict[str, Schedule]
+    memory: Memory
+    chosen: str = OWN_OPTIMUM
     revision: int = 0
-    memory: Memory = field(default_factory=Memory)
 
     def keeps_optimum(self, passed: int, tolerance_eur: float) -> bool:
         """Whether the rest of the site's own plan is still its best after so many periods.
@@ -69,7 +70,7 @@ class SessionPlans:
         It is if the plan that stands has not yet departed from it.
         """
         is_exact_enough = -(self.floor_eur or 0.0) <= tolerance_eur
-        own, chosen = self.plans[BASELINE][:passed], self.plans[self.chosen][:passed]
+        own, chosen = self.plans[OWN_OPTIMUM][:passed], self.plans[self.chosen][:passed]
         return is_exact_enough and own.is_same_as(chosen)
 
 
@@ -79,11 +80,11 @@ class Household:
     def __init__(self, site: Site, errors: Columns | None, solver: SolverSettings) -> None:
         self.site, self._errors = site, errors
         self._solver = solver
-        self.real = self.twin = Trajectory(site)
+        self.real = self.no_market = Trajectory(site)
         self.session: SessionPlans | None = None
         self.effort = Effort()
         #: What the aggregator measured the site against; NaN where it has not said.
-        self.baseline_kwh = np.full(site.periods, np.nan)
+        self.reference_kwh = np.full(site.periods, np.nan)
 
     def afresh(self) -> "Household":
         """The same home before its first period."""
@@ -96,26 +97,27 @@ class Household:
         expected = self.real.expected(periods, self._errors)
         signal, last = Signal.baseline(expected, tolerance_eur), self._still_valid(window)
         rest = slice(0 if last is None else window.start - last.window.start, None)
-        is_level = self.twin.is_level_with(self.real)
+        is_level = self.no_market.is_level_with(self.real)
         if last is None:
-            twin_site = expected if is_level else self.twin.expected(periods, self._errors)
-            twin = yield from self._optimum(twin_site, signal)
+            site = expected if is_level else self.no_market.expected(periods, self._errors)
+            no_market = yield from self._optimum(site, signal)
         else:
-            twin = last.twin._replace(schedule=last.twin.schedule[rest])
+            no_market = last.no_market._replace(schedule=last.no_market.schedule[rest])
         if is_level:
-            own = twin
+            own = no_market
         elif last is not None and last.keeps_optimum(rest.start, signal.later_tolerance_eur):
-            own = Optimum(last.plans[BASELINE][rest], last.floor_eur)
+            own = Optimum(last.plans[OWN_OPTIMUM][rest], last.floor_eur)
         else:
             own = yield from self._optimum(expected, signal)
         self.session = SessionPlans(
             window,
             expected,
-            twin,
+            no_market,
             own.floor_eur,
             Relaxation(expected, self._solver),
             carried=None if last is None else last.plans[last.chosen][rest],
-            plans={BASELINE: own.schedule},
+            plans={OWN_OPTIMUM: own.schedule},
+            memory=Memory(expected, has_carried_plan=last is not None),
         )
         if own.floor_eur is not None:
             proven = Answer(own.schedule, True, own.schedule.cost_eur + own.floor_eur, 0.0)
@@ -124,8 +126,13 @@ class Household:
 
     def respond(self, session: SessionPlans, signal: Signal, name: str) -> Solving[Plan]:
         """Answer a signal, and keep the schedule under `name` in case it is dispatched."""
-        answer, own = (yield from self._answer(session, signal)), session.plans[BASELINE]
+        answer, own = (yield from self._answer(session, signal)), session.plans[OWN_OPTIMUM]
         schedule = session.plans[name] = answer.schedule
+        site = session.expected
+        if answer.bound_eur is not None and site.plugins and session.carried is None:
+            best = min(session.plans.values(), key=signal.priced_eur)
+            if refutes(site, signal, best, answer.bound_eur):
+                raise false_bound(site, answer.bound_eur - signal.priced_eur(best), site.plugins)
         bound_eur = None if answer.bound_eur is None else answer.bound_eur - signal.priced_eur(own)
         return Plan(name, schedule.net_kwh, schedule.cost_eur - own.cost_eur, bound_eur)
 
@@ -155,7 +162,8 @@ class Household:
         if answer.bound_eur is None:
             return Optimum(answer.schedule, None)
         floor_eur = answer.bound_eur - answer.schedule.cost_eur
-        return Optimum(answer.schedule, floor_eur if -floor_eur > 2 * signal.tolerance_eur else 0)
+        is_rounding = abs(floor_eur) <= 2 * signal.tolerance_eur
+        return Optimum(answer.schedule, 0 if is_rounding else floor_eur)
 
     def live_until(self, period: int) -> Solving[None]:
         """Carry out the plan that stands. Where there is none, the site plans for itself."""
@@ -165,34 +173,36 @@ class Household:
                 session = yield from self.open(slice(first, period), BASELINE_EUR)
             start = session.window.start
             part = slice(first - start, min(period, session.window.stop) - start)
-            chosen, was_one = session.plans[session.chosen], self.twin is self.real
+            chosen, was_one = session.plans[session.chosen], self.no_market is self.real
             self.real = yield from self._live(self.real, chosen[part])
-            if was_one and chosen is session.twin.schedule:
-                self.twin = self.real
+            if was_one and chosen is session.no_market.schedule:
+                self.no_market = self.real
             else:
-                self.twin = yield from self._live(self.twin, session.twin.schedule[part])
+                self.no_market = yield from self._live(
+                    self.no_market, session.no_market.schedule[part]
+                )
 
     def columns(self) -> dict[str, Array]:
         """The columns of schedules.csv and each device's changes, for the periods that passed."""
-        done, alone = self.history()
+        done, no_market = self.history()
         recorded = {name for device in self.site.devices for name in device.result_columns}
-        baseline_kwh = self.baseline_kwh[: self.real.period]
+        reference_kwh = self.reference_kwh[: self.real.period]
         return {
-            "baseline_net_kwh": np.where(np.isnan(baseline_kwh), alone.net_kwh, baseline_kwh),
+            "baseline_net_kwh": np.where(np.isnan(reference_kwh), no_market.net_kwh, reference_kwh),
             "net_kwh": done.net_kwh,
             "load_kwh": self.site.load_kwh[: self.real.period],
             "energy_eur": done.energy_eur,
             "ageing_eur": done.ageing_eur,
-            "baseline_cost_eur": alone.energy_eur.round(9) + alone.ageing_eur.round(9),
+            "baseline_cost_eur": no_market.energy_eur.round(9) + no_market.ageing_eur.round(9),
             **{name: values for name, values in done.columns.items() if name in recorded},
-            **device_changes(self.site, done, alone),
+            **device_changes(self.site, done, no_market),
         }
 
     def history(self) -> tuple[Schedule, Schedule]:
-        """What the home and its twin have done, once a period has passed."""
+        """What the home and its no_market have done, once a period has passed."""
         assert self.real.done is not None
-        assert self.twin.done is not None
-        return self.real.done, self.twin.done
+        assert self.no_market.done is not None
+        return self.real.done, self.no_market.done
 
     def _live(self, trajectory: Trajectory, planned: Schedule) -> Solving[Trajectory]:
         followed = trajectory.after(planned) if self._errors is None else trajectory.follow(planned)

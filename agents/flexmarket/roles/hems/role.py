@@ -12,7 +12,7 @@ from flexmarket.protocol.observer_messages import Recall, ScheduleReport
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address
 from flexmarket.roles.conversion import plan_message, signal_from
 from flexmarket.roles.disclosure import disclosed
-from flexmarket.roles.hems.household import BASELINE, Household, SessionPlans, Solving
+from flexmarket.roles.hems.household import OWN_OPTIMUM, Household, SessionPlans, Solving
 from flexmarket.roles.role import Effects, Role, Send
 from flexmarket.site.schedule import Schedule
 from flexmarket.site.signal import Plan
@@ -119,9 +119,8 @@ class HemsRole(Role):
         match question:
             case wire.SignalMessage():
                 signal = signal_from(question, session.expected.periods)
-                plan = yield from self._household.respond(
-                    session, signal, f"round-{question.round}"
-                )
+                name = f"round-{question.round}"
+                plan = yield from self._household.respond(session, signal, name)
                 return plan_message(plan, question)
             case wire.Dispatch():
                 return self._commit(question, session)
@@ -130,8 +129,8 @@ class HemsRole(Role):
             case wire.Inspect():
                 site = disclosed(session.expected)
                 return wire.SiteData(conversation=question.conversation, site=site)
-        own_kwh = session.plans[BASELINE].net_kwh
-        return plan_message(Plan(BASELINE, own_kwh, 0.0, session.floor_eur), question)
+        own_kwh = session.plans[OWN_OPTIMUM].net_kwh
+        return plan_message(Plan(OWN_OPTIMUM, own_kwh, 0.0, session.floor_eur), question)
 
     def _window(self, horizon: Horizon) -> slice:
         window = self._horizon.locate(horizon)
@@ -143,7 +142,7 @@ class HemsRole(Role):
         is_in_time = self._household.real.period == session.window.start
         if dispatch.revision > session.revision and is_in_time:
             session.revision = dispatch.revision
-            session.chosen = dispatch.plan if dispatch.plan in session.plans else BASELINE
+            session.chosen = dispatch.plan if dispatch.plan in session.plans else OWN_OPTIMUM
         return wire.Ack(
             conversation=dispatch.conversation,
             revision=dispatch.revision,
@@ -153,12 +152,12 @@ class HemsRole(Role):
     def _read_meter(self, meter: wire.Meter, session: SessionPlans) -> Solving[wire.Reading]:
         passed = slice(session.window.start, session.window.start + len(meter.baseline_kwh))
         yield from self._household.live_until(passed.stop)
-        self._household.baseline_kwh[passed] = meter.baseline_kwh
-        done, alone = self._household.history()
+        self._household.reference_kwh[passed] = meter.baseline_kwh
+        done, no_market = self._household.history()
         return wire.Reading(
             conversation=meter.conversation,
             net_kwh=series(done.net_kwh[passed]),
-            cost_eur=done.cost_eur - alone.cost_eur,
+            cost_eur=done.cost_eur - no_market.cost_eur,
         )
 
     def _report(self, recall: Recall) -> Solving[ScheduleReport]:
