@@ -148,9 +148,13 @@ def test_a_released_plugin_that_overrides_every_hook_gives_its_released_result()
     source = Path(__file__).parent / "released/every_hook.py"
     case, result = run(
         buyer("dso", window(1, "10:00", "11:00", "down")),
-        devices=[f"{source}:Tank"], tank={}, battery__capacity_kwh=0,
-        profiles__synthetic=3, sites__uncontrolled_share=0.3,
-        rolling__every_periods=12, rolling__load_error=0.05,
+        devices=[f"{source}:Tank"],
+        tank={},
+        battery__capacity_kwh=0,
+        profiles__synthetic=3,
+        sites__uncontrolled_share=0.3,
+        rolling__every_periods=12,
+        rolling__load_error=0.05,
     )
     summary = result.summary
     assert summary["baseline_cost_eur"] == pytest.approx(6.502697281, abs=1e-6)

@@ -17,7 +17,7 @@ def is_plugin(name: str) -> bool:
 
 
 def anchored(name: str, folder: Path) -> str:
-    """`name` with a relative file taken from `folder`, if it is there. Other names stay."""
+    """Resolve a plug-in's relative path against `folder`. Other names are returned unchanged."""
     file, _, function = name.rpartition(":")
     if is_plugin(name) and (folder / file).is_file():
         return f"{(folder / file).resolve()}:{function}"
@@ -25,7 +25,7 @@ def anchored(name: str, folder: Path) -> str:
 
 
 def short_name(name: str) -> str:
-    """`name` without the folders of its file, which say nothing to the reader of a result."""
+    """Return a plug-in's `name` without its folders, for use in results."""
     return Path(name).name if is_plugin(name) else name
 
 

@@ -1,4 +1,4 @@
-"""What a home can control, one module or package each. These names serve a device of your own."""
+"""The devices that a home can control. The names exported here are for writing your own device."""
 
 from flexmarket.base import Settings
 from flexmarket.devices.device import (

@@ -50,7 +50,7 @@ class Appliance(Settings):
         return (minutes(self.end) - minutes(self.start)) % DAY_MINUTES or DAY_MINUTES
 
     def energies_kwh(self, period_hours: float) -> tuple[float, ...]:
-        """In each period of a run that starts with a period."""
+        """Return the energy used in each period of a run that starts on a period boundary."""
         by_minute_kwh = np.repeat(self.powers_kw, self.step_minutes) / 60
         firsts = np.arange(0, len(by_minute_kwh), round(60 * period_hours))
         return tuple(np.add.reduceat(by_minute_kwh, firsts).round(12).tolist())
@@ -71,21 +71,21 @@ class ApplianceSettings(DeviceSettings):
 
 
 class Job(NamedTuple):
-    """A run of the appliance at that place in `runs`. It starts in a period from first to last."""
+    """One run of the appliance `runs[appliance]`, to start in a period from `first` to `last`."""
 
     appliance: int
     first: int
     last: int
     energies_kwh: tuple[float, ...]
     opened: int
-    """The period from which its waiting counts."""
+    """The period from which the run's delay cost is counted."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Appliances(FlexibleLoad):
-    """All appliances of a home. What is left of a run that has begun is a job that starts now.
+    """All of a home's appliances. The remainder of an unfinished run is a job that starts at once.
 
-    Its setpoints have a column for each appliance, with 1 in the periods in which that starts.
+    The setpoints have a column for each appliance, with 1 in the periods in which it starts.
     """
 
     name = "appliances"
@@ -126,7 +126,7 @@ class Appliances(FlexibleLoad):
         return replace(super().after(run), jobs=tuple(jobs))
 
     def resting(self) -> Columns:
-        """Each starts as early as its window and the grid connection allow."""
+        """Start each run as early as its window and the grid connection allow."""
         spare_kwh, starts = self.spare_kwh, []
         for job in self.jobs:
             excesses_kwh = [
@@ -149,9 +149,10 @@ class Appliances(FlexibleLoad):
         return f"{homes}, with {len(jobs):,} runs of {energy_kwh:,.6g} kWh in all"
 
     def _choices(self, job: Job) -> range:
-        """The periods in which it may start. One after the plan's end stands for a later plan.
+        """Return the job's possible start periods. The period after the last means a later plan.
 
-        A plan holds the whole run if it can, so that a run is not always put off for nothing.
+        If the whole run fits into the plan it must be inside, or deferring it would always look
+        free.
         """
         last = self.periods - len(job.energies_kwh)
         if self.is_open_ended or self.uncontrolled or last < job.first:
@@ -198,7 +199,7 @@ class Appliances(FlexibleLoad):
         return DeviceModel(net, 0.0, most_kwh, partial(self._setpoints, starts), cost_eur)
 
     def _setpoints(self, starts: Sequence[Expression], solution: Solution) -> Columns:
-        """Of a relaxed solution's starts, the one with the largest share."""
+        """Start each job in the period whose start variable is largest, which repairs fractions."""
         pairs = zip(self.jobs, starts, strict=True)
         return self._as_columns([job.first + int(solution.value(s).argmax()) for job, s in pairs])
 
@@ -217,9 +218,9 @@ class Appliances(FlexibleLoad):
 
 
 def _jobs(index: int, run: Appliance, home: Home) -> Iterator[Job]:
-    """One job for each window that opens within the run, and has room for it before the run ends.
+    """Yield a job for each daily window in which the appliance can finish before the horizon ends.
 
-    A run starts with a period. Where no period leaves it time, it takes the window's first one.
+    Jobs start on period boundaries. If none leaves enough time, the window's first period is used.
     """
     step = round(60 * home.period_hours)
     clock = (60 * home.clock_hours).round().astype(int)

@@ -1,4 +1,4 @@
-"""The interface of a device: something behind the meter that a HEMS controls."""
+"""The interface of a device (a controllable load, store or generator), and the types it uses."""
 
 import datetime as dt
 import hashlib
@@ -15,20 +15,20 @@ from flexmarket.errors import FlexmarketError
 from flexmarket.optimisation.program import Expression, Mask, Program, Solution
 
 TOLERANCE_KWH = 1e-5
-"""How far past a limit the replay lets a value be: far above rounding, far below a meter's step."""
+"""The amount by which a replay may exceed a limit, to allow for a solver's rounding."""
 
 Columns: TypeAlias = Mapping[str, Array]
-"""A value for each period, by the name of its column in schedules.csv."""
+"""Arrays with one value per period, keyed by name, such as a column's in schedules.csv."""
 Profile: TypeAlias = Annotated[
     Array,
     PlainValidator(lambda values: np.array(values, dtype=float)),
     PlainSerializer(lambda values: values.tolist()),
 ]
-"""An array as a field of a device, which can then be sent as JSON."""
+"""The type for a device's array fields. Unlike a plain array, it can be sent as JSON."""
 
 
 class PhysicsError(FlexmarketError):
-    """A schedule cannot be carried out. `period` counts from 0, and from 1 in the text."""
+    """Raised when setpoints break a physical limit. `period` counts from 0; the text, from 1."""
 
     def __init__(self, period: int, cause: str) -> None:
         super().__init__(period, cause)
@@ -40,7 +40,14 @@ class PhysicsError(FlexmarketError):
 
 
 def check_at_most(value: Array, limit: Array | float, cause: str, unit: str = "kWh") -> None:
-    """Raise PhysicsError with `cause` for the first period in which the value passes its limit."""
+    """Raise PhysicsError for the first period in which value > limit + TOLERANCE_KWH, or is NaN.
+
+    Args:
+        value: The quantity to check, one for each period.
+        limit: The quantity's upper limit.
+        cause: The start of the error's text, such as "the tank is too hot".
+        unit: The unit in which the text gives the excess.
+    """
     excess = value - limit
     broken = np.flatnonzero(~(excess <= TOLERANCE_KWH))
     if broken.size:
@@ -48,7 +55,7 @@ def check_at_most(value: Array, limit: Array | float, cause: str, unit: str = "k
 
 
 class DeviceSettings(Settings):
-    """What the table of every built-in device has."""
+    """The settings that the scenario table of every built-in device has."""
 
     share: float = Field(default=1.0, ge=0, le=1)
     """The share of the homes, drawn from the seed, that have the device."""
@@ -57,7 +64,7 @@ class DeviceSettings(Settings):
 
 
 class ChargingSession(NamedTuple):
-    """A car's stay at its charger, in hours from the first period's start."""
+    """A car's stay at its charger and its energy need. Times are hours from the plan's start."""
 
     arrival_h: float
     departure_h: float
@@ -66,56 +73,62 @@ class ChargingSession(NamedTuple):
 
 @dataclass(frozen=True)
 class Home:
-    """What a scenario says of one home over the whole run, from which its devices are made."""
+    """One home's scenario data over the whole run, from which `Device.of_home` builds a device."""
 
     name: str
     period_hours: float
     clock_hours: Array
-    """The wall clock at the start of each period: 20.5 for 20:30."""
+    """The local time of day at the start of each period: 20.5 for 20:30."""
     pv_kwh: Array
+    """The PV generation available in each period."""
     curtailment_eur_kwh: float
     outdoor_c: Array | None = None
+    """The outdoor temperature in each period; None if the scenario has no weather."""
     hot_water_kwh: Array | None = None
-    """The heat that is drawn."""
+    """The heat drawn as hot water in each period; None if the home has no water heater."""
     sessions: tuple[ChargingSession, ...] = ()
-    """In order, and without overlap. They may reach beyond the run."""
+    """The car's charging sessions, in order and without overlap. They may extend beyond the run."""
     seed: int = 0
     timestamps: Sequence[dt.datetime] = ()
+    """The start of each period, in the scenario's time zone."""
 
     @property
     def periods(self) -> int:
         return len(self.pv_kwh)
 
     def draw(self, subject: str) -> float:
-        """A random number from 0 to 1 that depends only on the seed, the home and the subject."""
+        """Return a random number in [0, 1), fixed by the seed, the home and `subject`."""
         digest = hashlib.sha256(f"{self.seed}/{subject}/{self.name}".encode()).digest()
         return int.from_bytes(digest[:6]) / 2**48
 
 
 class Headroom(NamedTuple):
-    """What a device finds at the meter in each period, once those before it have their due."""
+    """The connection capacity left in each period after the devices of higher priority."""
 
     spare_kwh: Array
-    """The most that it can take."""
+    """The most energy that the device can consume within the import limit."""
     outlet_kwh: Array
-    """The most that it can give."""
+    """The most energy that the device can supply within the export limit."""
     surplus_kwh: Array
-    """The PV, less the load and what uncontrolled devices take."""
+    """PV generation − household load − the net load of uncontrolled devices of higher priority."""
 
 
 @dataclass(frozen=True)
 class Detail:
-    """How closely a program follows the physics. Less detail is always a relaxation."""
+    """The simplifications that a device's model may make. Each must be a relaxation."""
 
     exact: Mask
-    """The periods with every binary. In the others a device may waste energy."""
+    """The periods that need every binary. In others, binaries that only forbid wasting energy, as
+    by charging and discharging at once, may be left out.
+    """
     spread_eur_kwh: float = np.inf
-    """Ways to shift energy that cost more than this may all be priced as the cheapest of them."""
+    """The range of the prices. Cost segments dearer than this may be merged, at their lowest cost.
+    """
 
 
 @dataclass(frozen=True)
 class Switch:
-    """A binary of a device, and all the energy that it moves while on; 0 while off."""
+    """A device's binary `on`, and the energy that the device moves when it is 1; used for cuts."""
 
     on: Expression
     energy_kwh: Expression
@@ -123,48 +136,54 @@ class Switch:
 
 @dataclass(frozen=True)
 class DeviceModel:
-    """A device in a program. Each vector has one entry for each period."""
+    """A device's expressions in a program, as `add_to` returns them, with one entry per period."""
 
     net_kwh: Expression
-    """What it takes from the home, negative for what it gives."""
+    """The energy that the device consumes; negative where it supplies energy."""
     min_net_kwh: Array | float
+    """A lower limit on `net_kwh` that every feasible plan keeps."""
     max_net_kwh: Array | float
+    """An upper limit on `net_kwh` that every feasible plan keeps."""
     setpoints: Callable[[Solution], Columns]
-    """What it does in a solution, free of the solver's noise, as `Device.replay` takes it."""
+    """A function that reads the device's setpoints from a solution, for `Device.replay`."""
     cost_eur: Expression | float = 0.0
-    """Its own cost, beside that of the energy."""
+    """The device's own cost, such as wear. It excludes the energy bill."""
     taken_kwh: Expression | None = None
-    """What it takes in a period, where it can also give. If left out: net minus its minimum."""
+    """The gross consumption of a device that can also supply; by default net_kwh − min_net_kwh."""
     wastes: Callable[[Solution], Mask] | None = None
-    """The periods in which a solution needs more detail."""
+    """A function that marks the periods in which a solution needs the binaries left out by
+    `Detail`.
+    """
     taking: tuple[Switch, ...] = ()
+    """Binaries that switch consumption on. The site derives cuts from them to speed up solving."""
     giving: tuple[Switch, ...] = ()
+    """Binaries that switch supply on, from which the site also derives cuts."""
 
 
 @dataclass(frozen=True)
 class DeviceRun:
-    """What a device's setpoints come to in each period."""
+    """A device's simulated operation, as `replay` returns it, with one value per period."""
 
     net_kwh: Array
     columns: Columns
-    """Its setpoints and its states."""
+    """The device's setpoints and states, including all of its `result_columns`."""
     energy_eur: Array | float = 0.0
-    """Its own costs other than ageing."""
+    """The device's own costs other than ageing. They exclude the energy bill."""
     ageing_eur: Array | float = 0.0
 
 
 class Trace(NamedTuple):
-    """A column in the figure of a home's day, less the column `minus`."""
+    """One series in the figure of a home's day: `column`, minus the column `minus` if given."""
 
     column: str
     label: str
     style: Literal["flow", "state"] = "flow"
-    """A flow is drawn as an area over each period, and a state as a line through their ends."""
+    """"flow" draws an area over each period; "state" draws a line through the periods' ends."""
     minus: str | None = None
 
 
 class Shortfall(NamedTuple):
-    """How a report words a column's sum, as in 3.2 `kWh` of `charging`."""
+    """The words for a total of unmet demand in reports: `unit` "kWh" and `of` "charging", say."""
 
     unit: str
     of: str
@@ -352,10 +371,10 @@ class Device(RollingHooks, ConnectionHooks, ReportHooks, ScenarioHooks, ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FlexibleLoad(Device):
-    """A device with a service to give by the end of a plan, within what the connection leaves."""
+    """The base of built-in loads whose end-of-plan target adapts to the connection's capacity."""
 
     spare_kwh: Profile = field(default_factory=lambda: np.zeros(0))
-    """The most that it can take."""
+    """The most energy that the connection lets the device consume in each period."""
     is_open_ended: bool = False
 
     def connected(self, headroom: Headroom) -> Self:

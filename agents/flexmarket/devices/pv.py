@@ -59,7 +59,7 @@ class Panels(Device):
         return DeviceRun(-used_kwh, columns, energy_eur=penalty_eur)
 
     def resting(self) -> Columns:
-        """All that the export limit allows."""
+        """Use all the PV that the export limit allows."""
         return {"pv_kwh": np.minimum(self.available_kwh, self.outlet_kwh.clip(min=0))}
 
     def connected(self, headroom: Headroom) -> Self:
@@ -69,7 +69,7 @@ class Panels(Device):
         return replace(self, available_kwh=self.available_kwh * np.exp(errors["pv"]))
 
     def follow(self, planned: DeviceRun) -> Columns:
-        """All of the true PV, unless the plan curtails it."""
+        """Use all of the true PV, but no more than planned in periods that the plan curtails."""
         used_kwh = planned.columns["pv_kwh"]
         is_curtailed = used_kwh < planned.columns["pv_available_kwh"] - TOLERANCE_KWH
         return {"pv_kwh": np.minimum(np.where(is_curtailed, used_kwh, np.inf), self.available_kwh)}

@@ -12,11 +12,11 @@ from flexmarket.errors import InputError
 BUILT_IN: tuple[type[Device], ...] = (Panels, Storage, Appliances, HeatPump, WaterHeater, Car)
 
 KINDS = {kind.name: kind for kind in BUILT_IN}
-"""By name, with the users' own that this process has loaded."""
+"""The device classes by name, including the plug-ins that this process has loaded."""
 
 
 def load_device(source: str) -> type[Device]:
-    """The device class `file.py:Class`. Raises InputError if it is none, or is incomplete."""
+    """Load and register the plug-in `file.py:Class`. Raise InputError if it is no valid device."""
     kind = load_class(source)
     for other in BUILT_IN:
         if taken := {kind.name, *kind.result_columns} & {other.name, *other.result_columns}:

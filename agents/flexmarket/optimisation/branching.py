@@ -30,18 +30,19 @@ def run_anywhere(highs: highspy.Highs) -> None:
 
 @dataclass(order=True)
 class _Node:
-    """Limits on the integers, the bound of its parent, and the step that led to it."""
+    """A branch-and-bound node: limits on the integer variables, and its parent's LP bound."""
 
     bound: float
     number: int
     lower: Array = field(compare=False)
     upper: Array = field(compare=False)
-    #: Down (0) or up (1), the integer, and how far it had to move.
     step: tuple[int, int, float] | None = field(default=None, compare=False)
+    """The branching that made the node: down (0) or up (1), the variable, and the distance moved.
+    """
 
 
 class Tree:
-    """Dives from the open node of lowest bound, and branches where that has raised bounds most."""
+    """A best-bound branch-and-bound search with diving and pseudo-cost branching."""
 
     def __init__(self, relaxation: highspy.Highs, matrix: Matrix, precision: Precision) -> None:
         self._lp, self._precision, self._gap = relaxation, precision, precision.gap
@@ -55,7 +56,7 @@ class Tree:
         self.values: Array | None = None
 
     def search(self, most_nodes: int, deadline: float) -> Solution | None:
-        """The proven answer, or None if it is not found within the limits."""
+        """Return the optimal solution, or None if the node limit or the deadline comes first."""
         node = None
         for count in range(most_nodes):
             if count == self._precision.nodes:
@@ -82,7 +83,7 @@ class Tree:
         return bool(self._open) and not self._is_beaten(self._open[0].bound)
 
     def _is_beaten(self, bound: float) -> bool:
-        """What is given up within the gap still counts against the proven bound."""
+        """Return whether a node with this bound can be pruned, and if so record the bound."""
         if self.values is None or bound < self._objective - self._gap:
             return False
         self._closed_bound = min(self._closed_bound, bound)
@@ -94,7 +95,7 @@ class Tree:
         return self._lp.getModelStatus()
 
     def _expand(self, node: _Node) -> _Node | None:
-        """Split a solved node. One child waits, and the other is returned."""
+        """Branch on a solved node: queue one child and return the other. None if it is closed."""
         objective = self._lp.getObjectiveValue()
         if node.step is None:
             self._root_bound = objective
@@ -130,7 +131,7 @@ class Tree:
             self._lp.setOptionValue("objective_bound", objective)
 
     def _choose(self, fractional: np.ndarray, parts: Array) -> int:
-        """By pseudo-costs: the gain per unit that each side has shown, else the mean of all."""
+        """Pick the branching variable by pseudo-costs, using the mean for an untried variable."""
         gains, trials = self._gains[:, fractional], self._trials[:, fractional]
         mean = (self._gains.sum(axis=1) + 1e-9) / (self._trials.sum(axis=1) + 1e-9)
         expected = np.where(trials > 0, gains / np.maximum(trials, 1), mean[:, None])

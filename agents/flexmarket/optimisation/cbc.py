@@ -58,7 +58,7 @@ def _search(
     nodes: int | None,
     options: list[str],
 ) -> Solution:
-    """One call of CBC. If the count of nodes stops it, its point comes with a bound."""
+    """Run CBC once. If the node limit stops it, read the lower bound from its log."""
     problem, variables = model
     is_mip = bool(matrix.integer.any())
     command = pulp.COIN_CMD(
@@ -178,14 +178,14 @@ def _solve(problem: Any, command: Any) -> tuple[str, str]:
 
 @contextmanager
 def _scratch_folder() -> Iterator[str]:
-    """PuLP splits CBC's command line at spaces, so such a path gives way to a local name."""
+    """Yield a temporary folder with no space in its path, as PuLP splits commands at spaces."""
     spaced = len(tempfile.gettempdir().split()) > 1
     with tempfile.TemporaryDirectory(prefix=".flexmarket-", dir="." if spaced else None) as folder:
         yield Path(folder).name if spaced else folder
 
 
 def _is_feasible(matrix: Matrix, values: Array) -> bool:
-    """A stopped CBC writes its last point, which may be fractional or break constraints."""
+    """Return whether `values` meet all constraints and integrality; a stopped CBC's may not."""
     running = np.append(0, np.cumsum(matrix.coefficients * values[matrix.columns]))
     rows = np.diff(running[matrix.starts])
     errors = (

@@ -94,7 +94,7 @@ class GrowingProgram:
         self._highs.changeColsBounds(len(columns), columns, lower, upper)
 
     def solve(self) -> Solution:
-        """The optimum with its duals. After numerical trouble, the basis is given up."""
+        """Return the LP's optimum and duals. On failure, retry once without the basis."""
         for _ in range(2):
             if (solution := solved(self._highs)).status == "optimal":
                 return solution
@@ -102,7 +102,7 @@ class GrowingProgram:
         return Solution("stopped")
 
     def solve_integer(self, name: str, gap: float, thorough: bool) -> Solution:
-        """The best point that a short search finds with the columns of a block as integers."""
+        """Make the block `name` integer, and return a node-limited search's best point."""
         highs, integers = self._highs, self.columns[name].positions
         kinds = np.ones(len(integers), dtype=np.uint8)
         highs.changeColsIntegrality(len(integers), integers.astype(np.int32), kinds)

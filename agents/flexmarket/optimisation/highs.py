@@ -89,7 +89,7 @@ class WarmLp:
         self._basis: highspy.HighsBasis | None = None
 
     def solve(self, cost: Array) -> Solution:
-        """The optimum for this cost, if HiGHS finds one."""
+        """Solve with the objective coefficients `cost`. The status is `stopped` on any failure."""
         highs = _loaded(replace(self.matrix, cost=cost).in_units_of(self._unit), _WARM)
         if self._basis is not None:
             highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
@@ -100,7 +100,7 @@ class WarmLp:
 
 
 def new_highs(options: Options) -> highspy.Highs:
-    """An empty, silent instance on one thread."""
+    """Create an empty HiGHS instance with these options, silent and on one thread."""
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in (_ALWAYS | options).items():
         highs.setOptionValue(name, value)

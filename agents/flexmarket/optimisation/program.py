@@ -38,7 +38,7 @@ class Expression:
 
     @classmethod
     def of(cls, values: Array) -> Expression:
-        """A vector of constants."""
+        """Return a constant expression with these values."""
         shape = (len(values), 0)
         return cls(np.empty(shape, np.intp), np.empty(shape), np.asarray(values, float))
 
@@ -74,7 +74,7 @@ class Expression:
         return -self + other
 
     def __rmatmul__(self, matrix: Array) -> Expression:
-        """One weighted sum of the entries for each row of `matrix`."""
+        """Return the matrix product: one weighted sum of the entries for each row of `matrix`."""
         shape = (len(matrix), self.columns.size)
         return Expression(
             np.broadcast_to(self.columns.ravel(), shape),
@@ -83,7 +83,7 @@ class Expression:
         )
 
     def sum(self, groups: int = 1) -> Expression:
-        """The sum of all entries, or of each of so many equal runs of them."""
+        """Sum all entries into one, or each of `groups` equal consecutive blocks into one."""
         return Expression(
             self.columns.reshape(groups, -1),
             self.coefficients.reshape(groups, -1),
@@ -91,7 +91,7 @@ class Expression:
         )
 
     def gathered(self, places: Indices, size: int) -> Expression:
-        """A vector of `size` sums, in which each entry counts at its place."""
+        """Return a vector of length `size` whose entry j sums the entries i with places[i] = j."""
         order = np.argsort(places, kind="stable")
         lanes = np.empty_like(order)
         lanes[order] = np.arange(len(order)) - np.searchsorted(places[order], places[order])
@@ -102,7 +102,7 @@ class Expression:
         return Expression(columns.reshape(size, -1), coefficients.reshape(size, -1), constant)
 
     def previous(self, first: float) -> Expression:
-        """Each entry's predecessor, with `first` before the first."""
+        """Shift the vector by one period: entry t becomes entry t − 1, and entry 0 is `first`."""
         earlier = self[np.arange(len(self)) - 1]
         earlier.coefficients[0] = 0
         earlier.constant[0] = first
@@ -140,17 +140,17 @@ class Matrix:
     row_blocks: Sequence[Block]
 
     def in_units_of(self, unit: float) -> Matrix:
-        """With the objective divided by `unit`."""
+        """Return a copy with the objective divided by `unit`."""
         return replace(self, cost=self.cost / unit, offset=self.offset / unit)
 
     def relaxed(self) -> Matrix:
-        """With no variable an integer."""
+        """Return the LP relaxation: a copy in which no variable is an integer."""
         return replace(self, integer=np.zeros_like(self.integer))
 
 
 @dataclass(frozen=True)
 class Precision:
-    """How far a search goes: to the absolute `gap` or, after `nodes` nodes, to `later_gap`.
+    """When a MILP search stops: at the absolute `gap` or, after `nodes` nodes, at `later_gap`.
 
     Unlike a time limit, a count of nodes ends a search at the same point in every run.
     """
@@ -159,13 +159,15 @@ class Precision:
     nodes: int | None = None
     later_gap: float = np.inf
     repair: Callable[[Array], float] | None = None
-    """The objective that the caller can reach from a point of the relaxation. A solver may then
-    return such a point, with that objective."""
+    """A function from fractional values to the objective of a feasible plan made from them, or inf.
+
+    A solver may then return the fractional values, with that objective.
+    """
     relative_gap: float = 0.0
-    """A share of the objective that is near enough too. Only HiGHS's own search takes it."""
+    """A relative gap at which the search may also stop. Only HiGHS's own search uses it."""
 
     def in_units_of(self, unit: float) -> Precision:
-        """For the objective divided by `unit`."""
+        """Return the same precision for an objective that is divided by `unit`."""
         repair = self.repair
         scaled = None if repair is None else lambda values: repair(values) / unit
         return replace(self, gap=self.gap / unit, later_gap=self.later_gap / unit, repair=scaled)
@@ -186,12 +188,13 @@ class Solution:
     seconds: float = 0.0
 
     def times(self, unit: float) -> Solution:
-        """For the objective multiplied by `unit`."""
+        """Return a copy with the objective, bound and duals multiplied by `unit`."""
         bound = None if self.bound is None else self.bound * unit
         duals = None if self.duals is None else self.duals * unit
         return replace(self, objective=self.objective * unit, bound=bound, duals=duals)
 
     def value(self, expression: Expression) -> Array:
+        """Return the value of each entry of `expression` in this solution."""
         if self.values is None:
             raise ValueError(f"the solver found no point: {self.status}")
         terms = expression.coefficients * self.values[expression.columns]
@@ -226,13 +229,13 @@ class Program:
         return view
 
     def part(self, name: str) -> Program:
-        """The same program, through which every name gets `name` in front."""
+        """Return a view of the program that prefixes every new name with `name`."""
         view = copy.copy(self)
         view._prefix = f"{self._prefix}{name}_"
         return view
 
     def during(self, periods: Mask) -> Program:
-        """The same program, through which entries are numbered by these periods."""
+        """Return a view of the program that numbers new entries by the True periods of a mask."""
         view = copy.copy(self)
         view._indices = np.flatnonzero(periods)
         return view
@@ -275,7 +278,7 @@ class Program:
         self._costs.append(cost.sum())
 
     def matrix(self) -> Matrix:
-        """The program as solvers take it."""
+        """Return the program in the sparse matrix form that solvers take."""
         column_blocks, *bounds = zip(*self._variables, strict=True)
         lower, upper, integer = map(np.concatenate, bounds)
         cost = np.zeros(len(lower))

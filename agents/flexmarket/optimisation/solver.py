@@ -23,7 +23,7 @@ class SolverSettings(Settings):
     """The number of processes that solve sites; one per core if left out, and 0 for this one."""
 
     def resolved(self, period_hours: float) -> Self:
-        """These settings, with `auto` replaced by the solver that it stands for."""
+        """Return these settings with `auto` replaced by the solver that suits the period length."""
         if self.name != "auto":
             return self
         is_cbc = period_hours >= 1 and import_module("flexmarket.optimisation.cbc").can_run()
@@ -39,9 +39,15 @@ def solve(
     unit: float = 1.0,
     relaxed: bool = False,
 ) -> Solution:
-    """Minimise `program`. `small` says that plain branching will end sooner than the solver's cuts
-    and heuristics would pay off. The solver sees the objective in multiples of `unit`.
-    If `relaxed`, no variable is an integer.
+    """Minimise `program`.
+
+    Args:
+        program: The program to solve.
+        settings: The solver and its time limit.
+        precision: When the search may stop; by default at an absolute gap of 1e-6.
+        small: Whether to use plain branching, which on small programs beats cuts and heuristics.
+        unit: The solver sees the objective divided by this.
+        relaxed: Whether to solve only the LP relaxation.
     """
     if settings.name == "cbc":
         from flexmarket.optimisation.cbc import run

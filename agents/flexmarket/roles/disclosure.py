@@ -1,4 +1,4 @@
-"""A whole site as JSON, for the centralised reference."""
+"""Convert a site's full model to and from JSON, for the `central` algorithm."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -27,7 +27,10 @@ _adapter = cache(TypeAdapter[Device])
 
 
 def disclosed(site: Site) -> dict[str, Any]:
-    """Protocol version 1 has fields for the PV and the battery. The rest go in `devices`."""
+    """Return a site's full model as JSON data, for a `SiteData` message.
+
+    Protocol version 1 has top-level fields for PV and battery. Other devices go under `devices`.
+    """
     storage = site.device(Storage.name)
     others = {
         device.name: _as_json(device)
@@ -62,7 +65,7 @@ def _from_json(kind: type[Device], fields: Mapping[str, Any]) -> Device:
 
 
 def site_of(fields: Mapping[str, Any]) -> Site:
-    """The site that was disclosed. Only kinds of device that this process knows are made."""
+    """Rebuild a site from the output of `disclosed`. Its kinds of device must already be loaded."""
     pv_kwh = np.array(fields["pv_kwh"], dtype=float)
     hours, penalty_eur_kwh = fields["period_hours"], fields.get("curtailment_eur_kwh", 0.0)
     home = Home(fields["name"], hours, np.zeros_like(pv_kwh), pv_kwh, penalty_eur_kwh)
@@ -87,7 +90,7 @@ def site_of(fields: Mapping[str, Any]) -> Site:
 
 
 def check_disclosure(disclosure: Mapping[str, Any], periods: int) -> None:
-    """Raise ProtocolError unless a model of so many periods can be built from it."""
+    """Raise ProtocolError unless the JSON data give a valid site model of `periods` periods."""
     try:
         program = Program()
         add_site(program, site_of(disclosure), Detail(np.zeros(periods, dtype=bool)))

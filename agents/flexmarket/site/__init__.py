@@ -1,1 +1,1 @@
-"""One home: its devices, its MILP and the replay of its physics."""
+"""One home: its MILP, the planner that solves it, and the replay that verifies each plan."""

@@ -1,4 +1,4 @@
-"""Which of a home's devices made the difference between two of its schedules, at what cost."""
+"""Split a home's change of net load and cost, against its no-market load, by device."""
 
 import numpy as np
 
@@ -10,15 +10,20 @@ _NOISE = 1e-9
 
 
 def change_columns(device: str) -> tuple[str, str]:
-    """The names of a device's change of net load and of its change of cost."""
+    """Return the column names for a device's change of net load and its change of cost."""
     return f"{device}.change_kwh", f"{device}.change_eur"
 
 
 def device_changes(site: Site, done: Schedule, no_market: Schedule) -> dict[str, Array]:
-    """Each device's changes from `no_market` to `done`, leaving out the columns that are all zero.
+    """Return each device's change of net load and cost, omitting columns that are all zero.
 
-    A device bears its own costs, and its change of net load at the period's effective price: the
-    change of the bill for each kWh of change at the meter. So the devices add up to the home.
+    A device's cost change is the change of its own costs, plus its change of net load times the
+    period's effective price (change of bill / change at the meter). So the devices sum to the home.
+
+    Args:
+        site: The home.
+        done: The schedule that the home carried out.
+        no_market: The schedule that the home would have carried out without the market.
     """
     periods = len(done.net_kwh)
     buy, sell = site.buy_eur_kwh[:periods], site.sell_eur_kwh[:periods]

@@ -1,6 +1,6 @@
-"""A site's MILP: its devices behind its grid connection, and a signal's terms.
+"""Build a site's MILP from its devices, its grid connection and the aggregator's signal.
 
-docs/model.md sets each name beside the paper's equation.
+docs/model.md maps each variable and constraint to the paper's equations.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +21,7 @@ _AGREE_KWH = _AGREE_EUR = 1e-6
 
 @dataclass(frozen=True)
 class SiteModel:
-    """A site in a program: its net load and cost in each period, and its devices by name."""
+    """A site's expressions in a program: net load and cost per period, and each device's model."""
 
     site: Site
     net_kwh: Expression
@@ -33,14 +33,18 @@ class SiteModel:
     """The integer variables of the devices that cannot repair fractional values."""
 
     def schedule(self, solution: Solution) -> Schedule | None:
-        """What a solution's setpoints come to in the replay; None if they break a limit."""
+        """Replay a solution's setpoints through the physics, and return the resulting schedule.
+
+        Returns None if the solution is empty, breaks a physical limit, or has a fractional integer
+        variable in a device that cannot repair it.
+        """
         if solution.values is None or not all(map(solution.is_whole, self.unrepaired)):
             return None
         setpoints = {name: each.setpoints(solution) for name, each in self.devices.items()}
         return replayed(self.site, setpoints)
 
     def agrees(self, solution: Solution, schedule: Schedule) -> bool:
-        """Whether the replay gives the solver's net load at no more than the solver's cost."""
+        """Return whether the replayed schedule has the solution's net load, at no higher cost."""
         scale = schedule.rounding_scale
         noise_eur = _AGREE_EUR * scale * self.site.money_unit_eur
         return bool(
@@ -49,7 +53,11 @@ class SiteModel:
         )
 
     def finer(self, detail: Detail, solution: Solution) -> Detail | None:
-        """The detail to try if the replay disagrees; None if the program is exact already."""
+        """Return the next, more exact level of detail, or None if `detail` is already exact.
+
+        First the periods in which `solution` wastes energy get all their binaries, then merged cost
+        segments are split, and last every period gets all its binaries.
+        """
         wasteful: Mask = np.zeros_like(detail.exact)
         for device in self.devices.values():
             wasteful |= device.wastes(solution) if device.wastes else False
@@ -61,7 +69,7 @@ class SiteModel:
 
 
 def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
-    """Add a site's variables and constraints, and its cost to the objective."""
+    """Add a site's variables and constraints to `program`, and its cost to the objective."""
     models, unrepaired = {}, []
     for each in site.devices:
         known = len(program.integers)
@@ -86,7 +94,7 @@ def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
 
 
 def _add_device(program: Program, device: Device, detail: Detail) -> DeviceModel:
-    """An uncontrolled device is a fixed load at a fixed cost."""
+    """Add a device's model. An uncontrolled device enters as a fixed load with a fixed cost."""
     if not device.uncontrolled:
         return device.add_to(program.checked() if device.source else program, detail)
     setpoints = device.resting()
@@ -98,16 +106,17 @@ def _add_device(program: Program, device: Device, detail: Detail) -> DeviceModel
 
 
 def _total(site: Site, energies_kwh: Iterable[Array | float]) -> Array:
+    """Return the household load plus the sum of `energies_kwh`, in each period."""
     return np.asarray(sum(energies_kwh, site.load_kwh))
 
 
 def _demand(site: Site, devices: Iterable[DeviceModel]) -> Expression:
-    """The load, and what these devices take."""
+    """Return the expression for the household load plus the net load of `devices`."""
     return sum((device.net_kwh for device in devices), Expression.of(site.load_kwh))
 
 
 def _keep_to_cap(program: Program, model: SiteModel) -> None:
-    """The net load, without what uncapped devices take, stays within the DSO's cap."""
+    """Add the DSO's cap: net load − the net load of exempt devices ≤ `Site.cap_kwh`."""
     site = model.site
     if site.cap is None or not (capped := site.cap.on_load).any():
         return
@@ -117,10 +126,11 @@ def _keep_to_cap(program: Program, model: SiteModel) -> None:
 
 
 def _buy_or_sell(program: Program, model: SiteModel, bought: Expression, sold: Expression) -> None:
-    """δ^buy: never both in one period. That takes a binary only where selling pays more.
+    """Forbid buying and selling in the same period, with the paper's binary δ^buy.
 
-    The last row is a cut: all that is bought beyond the resting load goes into some device.
-    Without it the relaxation would buy and sell at once, with no battery in between.
+    Only periods whose sell price exceeds the buy price need the binary. They also get a cut:
+    purchases beyond the minimum load must go into a device. Without that cut, the LP relaxation
+    would profit from buying and selling at once.
     """
     site, devices = model.site, model.devices.values()
     tempting = site.sell_eur_kwh > site.buy_eur_kwh
@@ -137,10 +147,10 @@ def _buy_or_sell(program: Program, model: SiteModel, bought: Expression, sold: E
 
 
 def _flow_covers(program: Program, model: SiteModel, bought: Expression, sold: Expression) -> None:
-    """Cuts: what a switched-on device moves beyond the home's own need crosses the meter.
+    """Add flow cover cuts: a switched-on device's energy beyond the home's need is bought or sold.
 
-    They remove no schedule. They keep the relaxation from serving a small load with a fraction of
-    a switch at the efficiency of full power, which saves most of the branching.
+    The cuts remove no feasible schedule. They stop the LP relaxation from serving a small load with
+    a fractional binary at full-power efficiency, which saves most of the branching.
     """
     for name, device in model.devices.items():
         others = [other for other in model.devices.values() if other is not device]
@@ -159,7 +169,14 @@ def _flow_covers(program: Program, model: SiteModel, bought: Expression, sold: E
 def add_signal(
     program: Program, model: SiteModel, signal: Signal, breach_eur_kwh: float | None
 ) -> None:
-    """Add λ·net, the proximal term, and limits that are firm unless a breach has a price."""
+    """Add a signal's price term λ·net, its proximal term and its limits on net load.
+
+    Args:
+        program: The program that holds `model`.
+        model: The site's model.
+        signal: The aggregator's signal.
+        breach_eur_kwh: The penalty for each kWh beyond a limit, or None to make the limits hard.
+    """
     program.minimise(model.net_kwh * signal.lambda_eur_kwh)
     _proximal_term(program, model, signal)
     for name, sign, limit_kwh in ("max", 1, signal.max_net_kwh), ("min", -1, signal.min_net_kwh):
@@ -173,7 +190,7 @@ def add_signal(
 
 
 def _proximal_term(program: Program, model: SiteModel, signal: Signal) -> None:
-    """weight/2·(net − centre)², as chords whose widths double from the centre outwards."""
+    """Add the cost weight/2·(net − centre)², approximated by linear pieces that double in width."""
     weighted = signal.weight_eur_kwh2 > 0
     if not weighted.any():
         return

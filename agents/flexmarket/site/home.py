@@ -1,4 +1,4 @@
-"""A site: one home behind one grid connection."""
+"""The data of a site: one home behind one grid connection."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from flexmarket.site.cap import PowerCap
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """All that a HEMS knows of its home. Each array has one value per period."""
+    """A home's load, prices, devices and grid limits. Each array has one value per period."""
 
     name: str
     period_hours: float
@@ -27,7 +27,10 @@ class Site:
     cap: PowerCap | None = None
 
     def __post_init__(self) -> None:
-        """Share out the grid connection, so that all devices can rest at once."""
+        """Give each device, by priority, the connection capacity that earlier ones leave free.
+
+        All devices can then follow their `resting` setpoints together within the grid limits.
+        """
         spare_kwh = self.import_kwh + self.pv_kwh - self.load_kwh
         outlet_kwh, surplus_kwh = self.export_kwh + self.load_kwh, self.pv_kwh - self.load_kwh
         under_cap_kwh = None if self.cap is None else self.cap_kwh + surplus_kwh
@@ -48,12 +51,12 @@ class Site:
 
     @property
     def import_kwh(self) -> float:
-        """The most that can be bought in one period."""
+        """The import limit, as energy per period."""
         return self.import_kw * self.period_hours
 
     @property
     def export_kwh(self) -> Array | float:
-        """The most that can be sold in one period; under a cap, in each."""
+        """The export limit, as energy per period; an array if the DSO has set a cap."""
         if self.cap is None:
             return self.export_kw * self.period_hours
         capped_kw = min(self.cap.power_kw, self.export_kw)
@@ -61,9 +64,9 @@ class Site:
 
     @property
     def cap_kwh(self) -> Array:
-        """The most that the net load may be, without what uncapped devices take; inf if uncapped.
+        """The DSO's limit on the net load without exempt devices; inf in periods with no cap.
 
-        That is the cap on top of the household load that the PV does not cover.
+        The limit is max(household load − PV, 0) + the cap's power × the period's length.
         """
         if self.cap is None:
             return np.full(self.periods, np.inf)
@@ -73,51 +76,52 @@ class Site:
 
     @property
     def pv_kwh(self) -> Array:
-        """The generation available."""
+        """The generation available in each period, before curtailment."""
         return np.zeros(self.periods) + sum(device.supply_kwh for device in self.devices)
 
     @property
     def plugins(self) -> list[Device]:
-        """The controlled devices that come from users' files."""
+        """The site's devices that come from users' files, except uncontrolled ones."""
         return [device for device in self.devices if device.source and not device.uncontrolled]
 
     @property
     def battery(self) -> Any:
-        """The settings of its battery, or None."""
+        """The settings of the site's battery, or None if it has no battery."""
         return getattr(self.device("battery"), "settings", None)
 
     @property
     def curtailment_eur_kwh(self) -> float:
-        """The penalty on a kWh of generation that is left unused."""
+        """The penalty for each kWh of PV that is curtailed."""
         return float(getattr(self.device("pv"), "curtailment_eur_kwh", 0.0))
 
     @cached_property
     def price_level_eur_kwh(self) -> float:
-        """The size of the site's prices, by which tolerances in money are set."""
+        """The site's largest absolute price or wear cost, which scales tolerances in money."""
         highest = float(np.abs([self.buy_eur_kwh, self.sell_eur_kwh]).max())
         return max([highest, *(device.wear_eur_kwh for device in self.devices)]) or 1.0
 
     @property
     def money_unit_eur(self) -> float:
-        """A power of 16 in which the prices are about those of a home in euros, as solvers' and
-        our own tolerances assume.
+        """The unit in which solvers see the objective: 1 for usual prices, else a power of 16.
+
+        Dividing by it brings prices near 0.2 per kWh, the size that the tolerances assume.
         """
         return 16.0 ** int(np.log(self.price_level_eur_kwh / 0.2) / np.log(16))
 
     def device(self, name: str) -> Device | None:
-        """Its device of that name, if it has one."""
+        """Return the site's device called `name`, or None if there is none."""
         return next((device for device in self.devices if device.name == name), None)
 
     def until(self, periods: int) -> Self:
-        """The site over only its first so many periods."""
+        """Return a copy of the site that covers only its first `periods` periods."""
         return self.over(slice(periods), lambda device: device.until(periods))
 
     def open_ended(self) -> Self:
-        """The site without what its devices must reach by the end of a plan."""
+        """Return a copy of the site whose devices have no end-of-plan targets."""
         return self.over(slice(None), lambda device: device.open_ended())
 
     def over(self, periods: slice, change: Callable[[Device], Device]) -> Self:
-        """The site over some of its periods, with each device changed to suit."""
+        """Return a copy with series sliced to `periods`, and `change` applied to each device."""
         return replace(
             self,
             load_kwh=self.load_kwh[periods],

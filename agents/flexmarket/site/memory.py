@@ -1,7 +1,7 @@
-"""What a site's earlier answers prove about a new price, so that it need not solve again.
+"""Answer a price signal from a site's earlier answers, where they prove that no solve is needed.
 
-The least value of cost + λ·net is concave in λ. Between two prices it is therefore at least the
-line through their proven bounds, and a known schedule that comes near that line is the answer.
+The minimum of cost + λ·net is concave in λ. So between two earlier price vectors, interpolating
+their lower bounds gives a lower bound. A known schedule within the tolerance of it is the answer.
 """
 
 from itertools import combinations
@@ -14,24 +14,33 @@ from flexmarket.site.home import Site
 from flexmarket.site.planner import Answer
 from flexmarket.site.signal import Signal
 
-#: Only so many of the latest answers are paired.
 _KEPT = 8
+"""How many recent answers are stored, in addition to the first one."""
 
 
 class Memory:
-    """The answers of one site for one horizon."""
+    """One site's recent answers to price signals in one session, with their lower bounds.
+
+    Args:
+        site: The site as it is forecast for the session.
+        has_carried_plan: Whether the first answer may be the rest of the previous session's plan.
+    """
 
     def __init__(self, site: Site, has_carried_plan: bool = False) -> None:
         self._site, self._has_carried_plan = site, has_carried_plan
         self._proofs: list[tuple[Array, float, Answer]] = []
 
     def keep(self, signal: Signal, answer: Answer) -> None:
+        """Store the answer to `signal`, if the answer has a lower bound."""
         if answer.bound_eur is not None:
             proof = (signal.lambda_eur_kwh, answer.bound_eur, answer)
             self._proofs = [*self._proofs[:1], *self._proofs[1:][1 - _KEPT :], proof]
 
     def recall(self, signal: Signal) -> Answer | None:
-        """An answer that is proven to be within the signal's tolerance, if one is known."""
+        """Return a stored schedule that is proven optimal within the signal's tolerance, or None.
+
+        Raises FlexmarketError if the stored bounds exceed the cost of a stored schedule.
+        """
         if not signal.is_price_only or not self._proofs:
             return None
         prices = signal.lambda_eur_kwh
@@ -39,14 +48,15 @@ class Memory:
         values_eur = [signal.priced_eur(each) for each in schedules]
         best = int(np.argmin(values_eur))
         if refutes(self._site, signal, schedules[best], bound_eur := self._bound_eur(prices)):
-            if self._has_carried_plan:  # the last session's model may differ, so solve anew
+            if self._has_carried_plan:  # the carried plan came from another model: solve anew
                 return None
             raise false_bound(self._site, bound_eur - values_eur[best], self._site.plugins)
-        bound_eur = min(bound_eur, values_eur[best])  # they differ by rounding at most
+        bound_eur = min(bound_eur, values_eur[best])  # any excess is only rounding
         is_proven = values_eur[best] - bound_eur <= signal.tolerance_eur
         return Answer(schedules[best], True, bound_eur, 0.0) if is_proven else None
 
     def _bound_eur(self, prices: Array) -> float:
+        """Return the best lower bound at `prices` by interpolation, or −inf if there is none."""
         bounds_eur = [eur for known, eur, _ in self._proofs if np.array_equal(known, prices)]
         for (one, one_eur, _), (other, other_eur, _) in combinations(self._proofs, 2):
             if length := float((way := other - one) @ way):

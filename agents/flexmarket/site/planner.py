@@ -1,7 +1,7 @@
-"""A site's best schedule under a signal.
+"""Find a site's cheapest schedule under a signal.
 
-Most of the model's binaries seldom bind. So the planner solves a lean form of it, replays the
-answer through the physics, and adds detail only if the two disagree.
+Most of the MILP's binaries rarely matter. So the planner solves a relaxation with few of them,
+replays the solution through the physics, and adds binaries only if the two disagree.
 """
 
 import time
@@ -23,26 +23,27 @@ from flexmarket.site.schedule import Schedule, replayed, shifted
 from flexmarket.site.signal import Signal
 
 _BREACH_FACTOR = 1e3
-"""A kWh past a limit that cannot be met costs this many times the highest price in sight."""
+"""The penalty on a kWh beyond a signal's infeasible limit, as a multiple of the highest price."""
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The schedule that a site has found for a signal, and how good it is known to be."""
+    """A site's schedule for one signal, with what is proven about its optimality."""
 
     schedule: Schedule
     optimal: bool
-    """Solved as closely as the signal asks; never so after a time limit."""
+    """Whether the solve reached the signal's tolerance. False if the time limit ended it."""
     bound_eur: float | None
-    """A proven lower bound on cost + Σ λ·net; only if optimal, and for prices alone."""
+    """A proven lower bound on cost + Σ λ·net; None unless `optimal` and the signal is price-only.
+    """
     solver_seconds: float
 
 
 def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
-    """The best schedule under `signal`, or the exact baseline for None.
+    """Return the site's cheapest schedule under `signal`, or its own optimum if `signal` is None.
 
-    Raises InputError if no schedule keeps the site within its own limits, and FlexmarketError if
-    the solver fails.
+    Raises InputError if no schedule keeps the site within its grid limits or a plug-in is faulty,
+    and FlexmarketError if the solver fails.
     """
     signal = signal or Signal.none(site.periods)
     if signal.max_nodes == 0:
@@ -52,7 +53,7 @@ def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
         if answer := estimate(model, signal, lp, lp.matrix.cost):
             return answer
         signal = replace(signal, max_nodes=1)
-        if model.unrepaired:  # then most estimates get here, and starting CBC for each is slow
+        if model.unrepaired:  # most LP solutions are then fractional, and CBC is slow to start
             solver = solver.model_copy(update={"name": "highs"})
     search = _Search(solver, deadline=time.perf_counter() + solver.time_limit_s)
     answer = search.run(site, signal, elastic=False)
@@ -63,7 +64,7 @@ def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
         answer = search.run(site, signal, elastic=True)
     if answer is None:
         check_plugin_models(site, solver)
-    if answer is None and (resting := replayed(site, {})):  # so the solver is wrong
+    if answer is None and (resting := replayed(site, {})):  # feasible, despite the solver
         answer = Answer(resting, False, None, search.solver_seconds)
     if answer is None:
         raise _why_infeasible(site, search)
@@ -71,7 +72,14 @@ def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
 
 
 def estimate(model: SiteModel, signal: Signal, lp: WarmLp, cost: Array) -> Answer | None:
-    """The relaxation's optimum as a true schedule at its true cost; None if it gives none."""
+    """Solve the LP relaxation and replay its solution. Return None if no valid schedule results.
+
+    Args:
+        model: The site's model in `lp`.
+        signal: The signal to answer.
+        lp: The site's LP relaxation.
+        cost: The objective coefficient of each variable of `lp`, including the signal's prices.
+    """
     started = time.perf_counter()
     solution = lp.solve(cost)
     seconds, schedule = time.perf_counter() - started, model.schedule(solution)
@@ -81,7 +89,7 @@ def estimate(model: SiteModel, signal: Signal, lp: WarmLp, cost: Array) -> Answe
 def site_program(
     site: Site, signal: Signal, detail: Detail, elastic: bool = False
 ) -> tuple[SiteModel, Program]:
-    """The site's MILP under a signal. If `elastic`, its limits may be passed at a price."""
+    """Build the site's MILP under a signal. If `elastic`, the signal's limits become penalties."""
     program = Program()
     model = add_site(program, site, detail)
     highest_eur_kwh = max(site.money_unit_eur, float(np.abs(_prices_eur_kwh(site, signal)).max()))
@@ -90,7 +98,7 @@ def site_program(
 
 
 def first_detail(site: Site, signal: Signal) -> Detail:
-    """A guess at the detail needed. A wrong guess costs time, never accuracy."""
+    """Guess from the prices which simplifications are safe. A wrong guess only costs time."""
     prices_eur_kwh = _prices_eur_kwh(site, signal)
     waste_pays = np.asarray(prices_eur_kwh.max(axis=0) < 0)
     return Detail(waste_pays, np.inf if signal.limits_net else float(np.ptp(prices_eur_kwh)))
@@ -98,16 +106,19 @@ def first_detail(site: Site, signal: Signal) -> Detail:
 
 @dataclass
 class _Search:
-    """The solves for one answer, which share one time limit."""
+    """The sequence of solves that answers one signal, under one shared time limit."""
 
     solver: SolverSettings
     deadline: float
     solver_seconds: float = 0.0
-    #: Whether to branch plainly, without the solver's own preprocessing, scaling and cuts.
     plain: bool = True
+    """Whether to use plain branch and bound, without the solver's presolve, scaling and cuts."""
 
     def run(self, site: Site, signal: Signal, elastic: bool) -> Answer | None:
-        """Add detail until the physics agrees with the solver. None if there is no schedule."""
+        """Solve with rising detail until the replay confirms the solution; None if infeasible.
+
+        If `elastic`, the signal's limits may be exceeded at a penalty.
+        """
         detail: Detail | None = first_detail(site, signal)
         while detail is not None:
             model, program = site_program(site, signal, detail, elastic)
@@ -139,7 +150,7 @@ class _Search:
         return solution
 
     def _resting(self, site: Site) -> Schedule:
-        """What is left when time runs out with nothing that replays."""
+        """Return the schedule in which every device rests, as the fallback after a time-out."""
         if (schedule := replayed(site, {})) is None:
             raise FlexmarketError(
                 f"site {site.name!r}: no schedule found in {self.solver.time_limit_s:g} s; "
@@ -149,7 +160,7 @@ class _Search:
 
 
 def _reaches(signal: Signal, model: SiteModel, solution: Solution, schedule: Schedule) -> bool:
-    """Whether the schedule is as good as the solver's solution."""
+    """Return whether the replayed schedule is at least as good as the solver's solution."""
     slack_eur = 1e-12 * model.site.money_unit_eur
     if signal.is_price_only and signal.priced_eur(schedule) <= solution.objective + slack_eur:
         return True
@@ -157,6 +168,7 @@ def _reaches(signal: Signal, model: SiteModel, solution: Solution, schedule: Sch
 
 
 def _repaired_eur(signal: Signal, model: SiteModel, values: Array) -> float:
+    """Return cost + Σ λ·net of the schedule replayed from LP `values`; inf if there is none."""
     schedule = model.schedule(Solution("stopped", values))
     return np.inf if schedule is None else signal.priced_eur(schedule)
 
@@ -164,24 +176,28 @@ def _repaired_eur(signal: Signal, model: SiteModel, values: Array) -> float:
 def _answer(
     model: SiteModel, signal: Signal, schedule: Schedule, solution: Solution, seconds: float
 ) -> Answer:
+    """Combine a replayed schedule with the solver's bound. Raise if the bound is false."""
     schedule, bound_eur = _without_needless_curtailment(model.site, signal, schedule), None
     if solution.bound is not None and signal.is_price_only:
         if refutes(model.site, signal, schedule, solution.bound):
             check_replays(model, solution, is_too_cheap=True)
             raise false_bound(model.site, solution.bound - signal.priced_eur(schedule))
-        bound_eur = min(solution.bound, signal.priced_eur(schedule))  # they differ by rounding
+        bound_eur = min(solution.bound, signal.priced_eur(schedule))  # any excess is only rounding
     return Answer(schedule, True, bound_eur, seconds)
 
 
 def _prices_eur_kwh(site: Site, signal: Signal) -> Array:
-    """The prices that a resting site sees at the margin, with and without the proximal term."""
+    """Return the marginal buy and sell prices plus λ, without and with the proximal term's slope.
+
+    The result has four rows, and a column for each period. The slope is taken at load − PV.
+    """
     pull_eur_kwh = signal.weight_eur_kwh2 * (site.load_kwh - site.pv_kwh - signal.centre_kwh)
     prices = np.array([site.buy_eur_kwh, site.sell_eur_kwh]) + signal.lambda_eur_kwh
     return np.concatenate([prices, prices + pull_eur_kwh])
 
 
 def _without_needless_curtailment(site: Site, signal: Signal, schedule: Schedule) -> Schedule:
-    """Take back the curtailment that gains nothing, as at a price of zero."""
+    """Undo PV curtailment that saves no money, such as at a price of zero."""
     worth_eur_kwh = signal.lambda_eur_kwh + site.curtailment_eur_kwh
     net_kwh = schedule.net_kwh
     floor_kwh = np.where(site.sell_eur_kwh + worth_eur_kwh >= 0, -site.export_kwh, 0.0)
@@ -192,7 +208,7 @@ def _without_needless_curtailment(site: Site, signal: Signal, schedule: Schedule
 
 
 def _why_infeasible(site: Site, search: _Search) -> FlexmarketError:
-    """Lift the grid limits, come as near to them as possible, and name the first one passed."""
+    """Return the error for a site with no schedule, naming the cap or grid limit that it breaks."""
     no_signal = Signal.none(site.periods)
     if site.cap is not None and search.run(replace(site, cap=None), no_signal, elastic=False):
         return InputError(

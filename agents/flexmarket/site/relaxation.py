@@ -1,4 +1,4 @@
-"""A site's relaxation, kept from one price to the next, where an answer takes a few pivots."""
+"""Answer price signals quickly from a site's LP relaxation, warm-started from the last basis."""
 
 import uuid
 from collections.abc import Callable
@@ -14,14 +14,14 @@ from flexmarket.site.home import Site
 from flexmarket.site.planner import Answer, estimate, first_detail, plan, site_program
 from flexmarket.site.signal import Signal
 
-#: The program is built for this many times the spread of the prices, so that it lasts.
 _HEADROOM = 1.25
+"""The LP is built for this multiple of the price spread, so that later signals can reuse it."""
 
 
 class Relaxation:
-    """The linear program of one site over one horizon.
+    """The LP relaxation of one site in one session.
 
-    Sent to a solver process, it arrives as the copy that this process already holds.
+    Unpickling it in a solver process returns that process's cached copy, which keeps its basis.
     """
 
     def __init__(self, site: Site, solver: SolverSettings, token: int | None = None) -> None:
@@ -34,13 +34,14 @@ class Relaxation:
         return _resident, (self.site, self.solver, self.token)
 
     def answer(self, signal: Signal) -> Answer:
-        """The estimate for a signal of prices alone, with the relaxation's value as bound."""
+        """Answer a price-only signal from the LP, or from the MILP if the LP gives no plan."""
         model, lp = self._covering(first_detail(self.site, signal).spread_eur_kwh)
         net, cost = model.net_kwh, lp.matrix.cost.copy()
         np.add.at(cost, net.columns, net.coefficients * signal.lambda_eur_kwh[:, None])
         return estimate(model, signal, lp, cost) or plan(self.site, signal, self.solver)
 
     def _covering(self, spread_eur_kwh: float) -> tuple[SiteModel, WarmLp]:
+        """Return the site's model and LP, rebuilt if the price spread has outgrown them."""
         if self._loaded is None or spread_eur_kwh > self._spread_eur_kwh:
             self._spread_eur_kwh, periods = _HEADROOM * spread_eur_kwh, self.site.periods
             detail = Detail(np.zeros(periods, dtype=bool), self._spread_eur_kwh)
@@ -51,13 +52,14 @@ class Relaxation:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A job for a solver process. All those with one `owner` should go to the same process."""
+    """A solver job that answers a signal from a site's LP relaxation."""
 
     relaxation: Relaxation
     signal: Signal
 
     @property
     def owner(self) -> str:
+        """The site's name. Jobs of one owner should run in the process that caches its LP."""
         return self.relaxation.site.name
 
     def __call__(self) -> Answer:
@@ -68,7 +70,7 @@ _residents: dict[str, Relaxation] = {}
 
 
 def _resident(site: Site, solver: SolverSettings, token: int) -> Relaxation:
-    """A site's relaxation for a new horizon replaces its last one."""
+    """Return this process's cached relaxation of the site, or a new one if `token` differs."""
     if site.name not in _residents or _residents[site.name].token != token:
         _residents[site.name] = Relaxation(site, solver, token)
     return _residents[site.name]

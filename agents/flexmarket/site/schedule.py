@@ -1,4 +1,4 @@
-"""What a site does in each period and what it costs, found by replay without a solver."""
+"""Replay setpoints through the physics, without a solver, to get a site's net load and cost."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,21 +12,21 @@ from flexmarket.site.home import Site
 
 @dataclass(frozen=True)
 class Schedule:
-    """A site's operation, checked against the physics. Each array has one value per period."""
+    """A site's operation, verified by replay. Each array has one value per period."""
 
     net_kwh: Array
-    """Bought − sold."""
+    """The net load at the meter: energy bought − energy sold."""
     energy_eur: Array
-    """The bill, and the devices' own costs other than ageing."""
+    """The energy bill, plus the devices' own costs other than ageing."""
     ageing_eur: Array
     runs: Mapping[str, DeviceRun]
-    """By device."""
+    """Each device's operation, keyed by the device's name."""
 
     def __getitem__(self, periods: slice) -> "Schedule":
         return self._mapped(lambda own, _: own[periods], self)
 
     def __add__(self, later: "Schedule") -> "Schedule":
-        """One after the other."""
+        """Return this schedule followed in time by `later`."""
         return self._mapped(np.append, later)
 
     @property
@@ -41,16 +41,16 @@ class Schedule:
 
     @property
     def columns(self) -> dict[str, Array]:
-        """The setpoints and states of all devices."""
+        """The setpoints and states of all devices, keyed by column name."""
         return {name: v for run in self.runs.values() for name, v in run.columns.items()}
 
     def is_same_as(self, other: "Schedule") -> bool:
-        """Whether every device does the same in both, but for a solver's noise."""
+        """Return whether both schedules have the same setpoints and states, to within 1e-9."""
         pairs = ((values, other.columns[name]) for name, values in self.columns.items())
         return all(np.allclose(*pair, rtol=0, atol=1e-9, equal_nan=True) for pair in pairs)
 
     def _mapped(self, change: Callable[[Array, Array], Array], other: "Schedule") -> "Schedule":
-        """With each array replaced by what `change` makes of it and its theirs in `other`."""
+        """Return a schedule in which each array is change(that array, the same in `other`)."""
 
         def series(own: Schedule | DeviceRun, theirs: Schedule | DeviceRun) -> dict[str, Array]:
             return {
@@ -69,7 +69,7 @@ class Schedule:
 
 
 def replay(site: Site, setpoints: Mapping[str, Columns]) -> Schedule:
-    """The schedule that follows from each device's setpoints; a device without any rests.
+    """Simulate the site under `setpoints`, keyed by device. A device without setpoints rests.
 
     Generation beyond the export limit is curtailed. Raises PhysicsError if a limit is broken.
     """
@@ -79,7 +79,7 @@ def replay(site: Site, setpoints: Mapping[str, Columns]) -> Schedule:
 
 
 def replayed(site: Site, setpoints: Mapping[str, Columns]) -> Schedule | None:
-    """As `replay`, but None if a limit is broken."""
+    """Simulate the site under `setpoints`, and return None if they break a limit."""
     try:
         return replay(site, setpoints)
     except PhysicsError:
@@ -87,7 +87,13 @@ def replayed(site: Site, setpoints: Mapping[str, Columns]) -> Schedule | None:
 
 
 def shifted(site: Site, runs: Mapping[str, DeviceRun], change_kwh: Array) -> Schedule:
-    """The schedule of these runs, with as much of a change of net load as curtailment can make."""
+    """Combine the devices' runs into a schedule. Raise PhysicsError if a grid limit is broken.
+
+    Args:
+        site: The home.
+        runs: Each device's operation, by name.
+        change_kwh: A change of net load to make first, as far as more or less curtailment can.
+    """
     runs = dict(runs)
     for device in site.devices if change_kwh.any() else ():
         before = runs[device.name]

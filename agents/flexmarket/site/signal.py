@@ -1,4 +1,4 @@
-"""The signal that an algorithm sends to a site, and the plan that the site answers with."""
+"""The signal that an algorithm sends to a site, and the plan that the site returns."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,21 +12,22 @@ from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule
 
 EXACT_EUR = 1e-6
-"""The gap to which a baseline is solved: the errors of all sites add up in the flexibility cost."""
+"""The optimality gap for a site's own optimum. It is tight because all sites' gaps add up."""
 BASELINE_EUR = 5e-4
-"""The gap, for each day of it, to which it is solved where that would take long."""
+"""The wider gap, per day planned, that an own optimum may have if EXACT_EUR would take long."""
 _USUAL_EUR_KWH = 0.1
 _SAME_KWH = 1e-8
 _EXACT_NODE_PERIODS = 4800
-"""Nodes times periods that a baseline may spend on the first gap."""
+"""The budget for proving an own optimum to EXACT_EUR, in branch-and-bound nodes × periods."""
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """The site minimises cost + Σ λ·net + Σ weight/2·(net − anchor + residual)².
+    """A signal, under which a site minimises cost + Σ λ·net + Σ weight/2·(net − anchor +
+    residual)².
 
-    It keeps its net load between the minimum and the maximum (infinite for none), or as near to
-    them as it can get. Each array has one value per period.
+    The site keeps min_net_kwh ≤ net ≤ max_net_kwh, or comes as near as it can. An infinite limit
+    means no limit. Each array has one value per period.
     """
 
     lambda_eur_kwh: Array
@@ -36,25 +37,29 @@ class Signal:
     min_net_kwh: Array
     max_net_kwh: Array
     tolerance_eur: float = EXACT_EUR
-    """How far above the optimum the answer may be."""
+    """The absolute optimality gap that the site's answer may have."""
     max_nodes: int | None = None
-    """The nodes after which the search settles for `later_tolerance_eur`. 0 asks for an estimate:
-    the optimum of the relaxation, made to fit the physics."""
+    """The branch-and-bound nodes after which the gap widens to `later_tolerance_eur`.
+
+    0 asks for an estimate: the LP relaxation's solution, repaired into a feasible schedule.
+    """
     later_tolerance_eur: float = np.inf
 
     @classmethod
     def none(
         cls, periods: int, tolerance_eur: float = EXACT_EUR, max_nodes: int | None = None
     ) -> Self:
-        """The signal that leaves a site at its baseline."""
+        """Return a signal with no prices, weights or limits, which yields a site's own optimum."""
         prices, weights, anchor, residual = np.zeros((4, periods))
         endless = np.full(periods, np.inf)
         return cls(prices, weights, anchor, residual, -endless, endless, tolerance_eur, max_nodes)
 
     @classmethod
     def baseline(cls, site: Site, tolerance_eur: float = BASELINE_EUR) -> Self:
-        """No signal. The answer is exact if a short search can prove that, and else within
-        the tolerance. Both follow prices that are far from the usual ones.
+        """Return the empty signal, with the tolerances for finding a site's own optimum.
+
+        The gap is EXACT_EUR if a short search proves it, and otherwise `tolerance_eur`. Both are
+        scaled for sites with unusually high or low prices.
         """
         scale = min(site.price_level_eur_kwh / _USUAL_EUR_KWH, max(site.money_unit_eur, 1.0))
         return replace(
@@ -66,7 +71,7 @@ class Signal:
 
     @property
     def centre_kwh(self) -> Array:
-        """The net load that the proximal term pulls towards."""
+        """The net load at which the proximal term is zero: anchor − residual."""
         return self.anchor_kwh - self.residual_kwh
 
     @property
@@ -82,11 +87,11 @@ class Signal:
         return not (self.limits_net or self.weight_eur_kwh2.any())
 
     def priced_eur(self, schedule: Schedule) -> float:
-        """The schedule's cost + Σ λ·net."""
+        """Return the schedule's cost + Σ λ·net."""
         return schedule.cost_eur + float(self.lambda_eur_kwh @ schedule.net_kwh)
 
     def only_holds_to(self, net_kwh: Array) -> bool:
-        """Whether it has nothing but limits, and each of them is this net load."""
+        """Return whether the signal has no prices or weights, only limits that equal `net_kwh`."""
         limits_kwh = np.array([self.min_net_kwh, self.max_net_kwh])
         off_kwh = np.abs(limits_kwh - net_kwh)[np.isfinite(limits_kwh)]
         is_priced = self.lambda_eur_kwh.any() or self.weight_eur_kwh2.any()
@@ -95,16 +100,19 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A schedule that a site can follow, reduced to what the aggregator may know."""
+    """The part of a site's schedule that the aggregator may know: net load and change of cost."""
 
     id: str
     net_kwh: Array
     cost_eur: float
-    """The change against the cost of the site's baseline."""
+    """The plan's cost minus the cost of the site's own optimum."""
     bound_eur: float | None = None
-    """For prices alone: a lower bound on cost + Σ λ·(net − baseline net) over all its plans."""
+    """A lower bound on cost_eur + Σ λ·(net − the own optimum's net) over all of the site's plans.
+
+    None unless the plan answers a price-only signal.
+    """
 
     @cached_property
     def shape(self) -> bytes:
-        """Equal for plans with the same net load. Adding zero turns −0.0 into 0.0."""
-        return (np.round(self.net_kwh, 9) + 0.0).tobytes()
+        """A hashable key that is equal for plans whose net loads agree to nine decimals."""
+        return (np.round(self.net_kwh, 9) + 0.0).tobytes()  # adding zero turns −0.0 into 0.0

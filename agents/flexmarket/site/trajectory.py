@@ -1,4 +1,4 @@
-"""A site through time: what it has done, what it expects, and what comes of a plan in truth."""
+"""Move a site through time: forecast the coming periods, and carry out plans on the true data."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -13,28 +13,32 @@ from flexmarket.site.planner import plan
 from flexmarket.site.schedule import Schedule, replayed
 from flexmarket.site.signal import Signal
 
-#: Forecast errors that are this far apart have a correlation of 1/e.
 _MEMORY_HOURS = 3.0
+"""The time lag at which the autocorrelation of forecast errors falls to 1/e."""
 _FULL_ERROR_HOURS = 24.0
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """What a site has `done`, and the true site over the `rest` of the run."""
+    """A site part-way through a run: the schedule `done` so far, and true data for the `rest`."""
 
     rest: Site
     done: Schedule | None = None
 
     @property
     def period(self) -> int:
-        """The first period that has not passed."""
+        """The index of the first period that has not yet been carried out."""
         return 0 if self.done is None else len(self.done.net_kwh)
 
     def expected(self, periods: int, errors: Columns | None) -> Site:
-        """The coming periods as they are forecast, given each one's errors of a day ahead.
+        """Return the site over the next `periods` periods, as its HEMS forecasts it.
 
-        An error grows with the square root of the time to its period's end. No forecast puts the
-        load past the import limit, where only a real load can be.
+        An error grows with the square root of the lead time, up to 24 hours. A forecast error never
+        takes the load above the import limit.
+
+        Args:
+            periods: The number of periods to forecast.
+            errors: The day-ahead errors over the whole run, from `draw_errors`; None for none.
         """
         truth = self.rest.until(periods)
         if errors is None:
@@ -50,13 +54,13 @@ class Trajectory:
         )
 
     def is_level_with(self, other: Self) -> bool:
-        """Whether the two have the same future."""
+        """Return whether every device is in the same state in both trajectories."""
         return all(map(_is_same, self.rest.devices, other.rest.devices))
 
     def follow(self, planned: Schedule) -> Self | None:
-        """Carry out a plan that was made on a forecast; None if that breaks a limit.
+        """Carry out a plan made on a forecast. Return None if the true data make it break a limit.
 
-        Each device follows as far as the truth lets it, and the meter takes up the error.
+        Each device follows the plan as far as it can, and the forecast error shows at the meter.
         """
         site = self._passing(planned)
         controlled = (device for device in site.devices if not device.uncontrolled)
@@ -64,18 +68,19 @@ class Trajectory:
         return None if schedule is None else self.after(schedule)
 
     def improvise(self, planned: Schedule, solver: SolverSettings) -> Self:
-        """Come as near to the planned net load as the truth allows. This takes a solve."""
+        """Solve for the feasible schedule nearest to the planned net load, and carry it out."""
         site, net_kwh = self._passing(planned), planned.net_kwh
         near = replace(Signal.none(site.periods), min_net_kwh=net_kwh, max_net_kwh=net_kwh)
         return self.after(plan(site, near, solver).schedule)
 
     def after(self, schedule: Schedule) -> Self:
-        """The trajectory once a schedule that fits the truth has been carried out."""
+        """Return the trajectory after `schedule`, which must be feasible on the true data."""
         later = slice(len(schedule.net_kwh), None)
         rest = self.rest.over(later, lambda device: device.after(schedule.runs[device.name]))
         return type(self)(rest, schedule if self.done is None else self.done + schedule)
 
     def _passing(self, planned: Schedule) -> Site:
+        """Return the true site over the periods of `planned`, without end-of-plan targets."""
         return self.rest.until(len(planned.net_kwh)).open_ended()
 
 
@@ -94,11 +99,19 @@ def draw_errors(
     temperature_k: float = 0.0,
     ev_hours: float = 0.0,
 ) -> list[Columns]:
-    """For each site, the errors of its forecasts for each period, a day or more ahead.
+    """Draw each site's day-ahead forecast errors, as autocorrelated normal series.
 
-    Those of `load` and `pv` are logarithms of forecast over truth. Those of `outdoor` are in
-    kelvin, and of a car's `arrival` and `departure` in hours. All sites share the weather: the
-    temperature's error, and half of the variance of the PV's.
+    All sites share the temperature error, and half of the variance of the PV error.
+
+    Args:
+        rng: The source of randomness.
+        sites: The number of sites.
+        periods: The number of periods in the run.
+        period_hours: The length of a period.
+        load: The standard deviation of ln(forecast / true load).
+        pv: The standard deviation of ln(forecast / true PV).
+        temperature_k: The standard deviation of the outdoor temperature's error.
+        ev_hours: The standard deviation of the errors in a car's arrival and departure.
     """
 
     def wander(rows: int) -> Array:

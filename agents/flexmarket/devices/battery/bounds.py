@@ -1,4 +1,4 @@
-"""The states of charge that a battery is held to, found without a solver.
+"""Compute the limits on a battery's state of charge, without a solver.
 
 A battery that starts outside its band returns to it as fast as the site allows. One that cannot
 reach its target by the end gets as near as it can.
@@ -11,13 +11,13 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.devices.battery.settings import Battery
 
-#: A limit that only one schedule can meet gives way by this much, for the solver's rounding.
 _PLAY_KWH = 2e-6
+"""The slack added to a limit that only one schedule can meet, to allow for a solver's rounding."""
 
 
 @dataclass(frozen=True)
 class SocBounds:
-    """The limits hold at the start and after each period, so there is one more than periods."""
+    """Limits on the state of charge at the start and after each period, and its final minimum."""
 
     floor_kwh: Array
     ceiling_kwh: Array
@@ -34,7 +34,16 @@ def soc_bounds(
     spare_kwh: Array,
     outlet_kwh: Array,
 ) -> SocBounds:
-    """For a battery that can take `spare_kwh` from its home, or give it `outlet_kwh`."""
+    """Return the state-of-charge limits, relaxed where the battery cannot keep its band or target.
+
+    Args:
+        battery: The battery's settings.
+        hours: The length of a period.
+        start_kwh: The initial state of charge.
+        target_kwh: The least final state of charge that is wanted.
+        spare_kwh: The most that the connection lets the battery charge in each period.
+        outlet_kwh: The most that the connection lets the battery discharge in each period.
+    """
     floor_kwh = np.full(len(spare_kwh) + 1, battery.min_soc_kwh, dtype=float)
     ceiling_kwh = np.full(len(spare_kwh) + 1, battery.capacity_kwh, dtype=float)
     if start_kwh > battery.capacity_kwh:
@@ -56,8 +65,9 @@ def soc_bounds(
 def _path_kwh(
     battery: Battery, hours: float, soc_kwh: float, wanted_kwh: Array
 ) -> tuple[Array, Array]:
-    """The states of charge while it takes or gives all it can of `wanted_kwh`, and what it fails
-    to give.
+    """Simulate charging (+) or discharging (−) as much of `wanted_kwh` as the battery can.
+
+    Returns the states of charge, starting with `soc_kwh`, and the discharge not delivered.
     """
     charging, discharging = battery.charge_curve(hours), battery.discharge_curve(hours)
     path_kwh, unserved_kwh, taper = [soc_kwh], np.zeros_like(wanted_kwh), battery.taper(hours)

@@ -9,8 +9,8 @@ from flexmarket.devices.battery.settings import Curve
 from flexmarket.devices.device import Switch
 from flexmarket.optimisation.program import Expression, Mask, Program
 
-#: The cuts follow the last so many periods of a discharge. More close no more of the gap.
 _TAIL_PERIODS = 3
+"""The number of final periods of a discharge that the tail cuts cover. More do not help."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class InverterFlow:
 def add_inverter(
     program: Program, charging: Curve, discharging: Curve, exact: Mask
 ) -> tuple[InverterFlow, InverterFlow]:
-    """σ^ch and σ^dis, each with the energy that it moves in the cells: a^inv(σ)."""
+    """Add the charge σ^ch and discharge σ^dis, each with its cell-side energy a^inv(σ)."""
     charge = _add_flow(program.part("charge"), charging, exact, gain=1)
     discharge = _add_flow(program.part("discharge"), discharging, exact, gain=-1)
     _one_direction(program, charge, discharge, exact)
@@ -35,10 +35,10 @@ def add_inverter(
 
 
 def _add_flow(program: Program, curve: Curve, exact: Mask, gain: int) -> InverterFlow:
-    """`gain` is 1 if energy on the cells' side is won, and -1 if it is spent.
+    """Add one direction of the inverter curve: `gain` is 1 for charging, −1 for discharging.
 
-    While energy has a value, a solver takes the more efficient piece first by itself. So outside
-    the exact periods a gate is needed only where the curve gets more efficient.
+    While energy has a value, a solver fills the more efficient piece first anyway. So outside the
+    `exact` periods, a binary is needed only where the curve becomes more efficient.
     """
     widths_kwh = np.diff(curve.ac_kwh)
     slopes = np.diff(curve.cells_kwh) / widths_kwh
@@ -63,7 +63,7 @@ def _add_flow(program: Program, curve: Curve, exact: Mask, gain: int) -> Inverte
 def _fill_in_order(
     program: Program, piece: int, earlier: Expression, later: Expression
 ) -> Expression:
-    """A gate: the later piece stays empty until the earlier one is full."""
+    """Add and return a binary that keeps the later piece empty until the earlier one is full."""
     on = program.binaries(f"past{piece}", len(earlier))
     program.at_least(f"fills{piece}", earlier, on)
     program.at_most(f"opens{piece + 1}", later, on)
@@ -73,7 +73,10 @@ def _fill_in_order(
 def _one_direction(
     program: Program, charge: InverterFlow, discharge: InverterFlow, exact: Mask
 ) -> None:
-    """δ^bat: never both in one period. Without the binary, a full first piece shuts the other."""
+    """Forbid charging and discharging in one period, with δ^bat in the `exact` periods.
+
+    In other periods, the shares of the two first pieces only have to sum to at most 1.
+    """
     both = (charge.shares[0] + discharge.shares[0])[~exact]
     program.during(~exact).at_most("one_direction", both, 1.0)
     program = program.during(exact)

@@ -25,11 +25,11 @@ class Curve:
         return np.asarray(np.interp(ac_kwh, self.ac_kwh, self.cells_kwh))
 
     def ac(self, cells_kwh: Array | float) -> Array:
-        """The inverse of `cells`, capped at the rated power."""
+        """Return the AC energy that moves `cells_kwh` in the cells, capped at the rated power."""
         return np.asarray(np.interp(cells_kwh, self.cells_kwh, self.ac_kwh))
 
     def most(self, cells_kwh: float, taper: float) -> float:
-        """The most AC energy in a period that starts with so much room, or stock, in the cells."""
+        """Return a period's most AC energy, given `cells_kwh` of free room or of stored energy."""
         return min(cells_kwh * taper, float(self.ac(cells_kwh)))
 
 
@@ -105,15 +105,17 @@ class Battery(DeviceSettings):
         return self.capacity_kwh / self.ageing_segments
 
     def banded(self, soc_kwh: Array | float) -> Array:
-        """The nearest state of charge within the band."""
+        """Clip a state of charge to the range from `min_soc_kwh` to `capacity_kwh`."""
         return np.asarray(np.clip(soc_kwh, self.min_soc_kwh, self.capacity_kwh))
 
     def target_kwh(self, start_kwh: float) -> float:
-        """The least state of charge at the end, for a battery that starts at `start_kwh`."""
+        """Return the least final state of charge, for a battery that starts at `start_kwh`."""
         return self.within_reach(start_kwh if self.final_soc_kwh is None else self.final_soc_kwh)
 
     def within_reach(self, target_kwh: float) -> float:
-        """The taper never lets a battery become quite full, so a target counts as at most 99 %."""
+        """Clip a target to the band and to 99 % of capacity, since the taper prevents a full
+        charge.
+        """
         return float(self.banded(min(target_kwh, _FULLEST * self.capacity_kwh)))
 
     def initial_state(self) -> BatteryState:
@@ -144,7 +146,7 @@ class Battery(DeviceSettings):
         return np.diff(levels_kwh, axis=1, prepend=0)
 
     def state_after(self, start: BatteryState, soc_kwh: Array) -> BatteryState:
-        """The state after the state of charge has taken these values."""
+        """Return the battery's state after its state of charge has followed the series `soc_kwh`."""
         stocks_kwh = self.stocks_kwh(start, np.diff(self.banded(np.append(start.soc_kwh, soc_kwh))))
         return BatteryState(float(soc_kwh[-1]), tuple(stocks_kwh[-1].tolist()))
 
@@ -159,7 +161,7 @@ class Battery(DeviceSettings):
         return Curve(ac_kwh, ac_kwh / efficiency)
 
     def taper(self, period_hours: float) -> float:
-        """dt / (dt + W): the share of the room, or of the stock, that one period may use."""
+        """Return dt / (dt + W): the share of free room or stored energy that a period may use."""
         return period_hours / (period_hours + self.taper_hours)
 
     def cycle_eur_kwh(self) -> Array:
@@ -169,7 +171,7 @@ class Battery(DeviceSettings):
         return np.asarray(self.investment_eur * life_used / self.segment_kwh)
 
     def calendar_rates(self, period_hours: float) -> tuple[float, float]:
-        """β^cal of one period: EUR in any case, and EUR per kWh of its mean state of charge."""
+        """Return a period's calendar ageing β^cal: fixed EUR, and EUR per kWh of mean SOC."""
         share_eur = self.investment_eur / self.lifetime_hours * period_hours
         return share_eur * self.calendar_base, share_eur * self.calendar_soc / self.capacity_kwh
 

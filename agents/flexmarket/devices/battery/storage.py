@@ -38,7 +38,7 @@ def _as_columns(net_kwh: Array) -> Columns:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Storage(Device):
-    """A battery that sets out from `start`, and ends each plan at `target_kwh` or above."""
+    """A battery that begins in the state `start`, and ends each plan at `target_kwh` or above."""
 
     name = "battery"
     Table = Battery
@@ -63,7 +63,7 @@ class Storage(Device):
 
     @classmethod
     def is_fitted(cls, settings: Mapping[str, Any]) -> bool:
-        """A power of 0 means that there is none, unless it holds energy or has a target."""
+        """Return False for zero capacity, or for zero power with no initial or final charge."""
         is_used = any(settings[key] for key in ("power_kw", "initial_soc_kwh", "final_soc_kwh"))
         return bool(settings["capacity_kwh"]) and is_used
 
@@ -85,7 +85,7 @@ class Storage(Device):
         return replace(self, target_kwh=target_kwh, **headroom._asdict())
 
     def resting(self) -> Columns:
-        """Idle. If uncontrolled, it stores the PV surplus and serves the load."""
+        """Stay idle or, if uncontrolled, store the PV surplus and serve the load."""
         if not (self.uncontrolled and self.settings.power_kw):
             return super().resting()
         floor_kwh, ceiling_kwh = self.bounds.floor_kwh[:-1], self.bounds.ceiling_kwh[:-1]
@@ -123,7 +123,7 @@ class Storage(Device):
 
     @cached_property
     def bounds(self) -> SocBounds:
-        """The states of charge that it is held to."""
+        """The limits on the state of charge, relaxed where the battery cannot keep them."""
         ends_kwh = self.start.soc_kwh, self.settings.within_reach(self.target_kwh)
         room_kwh = self.spare_kwh, self.outlet_kwh
         return soc_bounds(self.settings, self.period_hours, *ends_kwh, *room_kwh)
@@ -170,7 +170,7 @@ class Storage(Device):
         )
 
     def _soc_within_band(self, program: Program) -> Expression:
-        """O^min ≤ σ^SOC ≤ O^max, and the last one at or above its target."""
+        """Add σ^SOC with O^min ≤ σ^SOC ≤ O^max, and its last value at or above the target."""
         lowest_kwh = self.bounds.floor_kwh[1:].copy()
         lowest_kwh[-1] = max(lowest_kwh[-1], self.bounds.final_kwh)
         return program.variables("soc", self.periods, lowest_kwh, self.bounds.ceiling_kwh[1:])
@@ -229,10 +229,10 @@ class Storage(Device):
     # Reading a solution
 
     def _setpoints(self, net: Expression, soc: Expression, solution: Solution) -> Columns:
-        """One direction a period, cut to what the true state of charge allows.
+        """Read feasible charge and discharge setpoints from a solution, which may be relaxed.
 
-        A relaxed solution understates the losses. If its flows then miss the target, they give
-        way to those that follow its state of charge, and then the last discharge is cut.
+        A relaxed solution understates losses. If its flows miss the final target, flows that track
+        its state of charge are used instead, and then the last discharge is reduced.
         """
         wanted_kwh = solution.value(net)
         net_kwh, end_kwh = self._feasible_flows(wanted_kwh)
@@ -253,7 +253,7 @@ class Storage(Device):
         return _as_columns(net_kwh)
 
     def _feasible_flows(self, wanted_kwh: Array) -> tuple[Array, float]:
-        """Charge minus discharge, as far as the battery can, and the state of charge at the end."""
+        """Limit the wanted net charge to what is feasible; return it and the final SOC."""
         battery, taper, soc_kwh = self.settings, self._taper_share, self.start.soc_kwh
         net_kwh = np.zeros(len(wanted_kwh))
         periods = np.flatnonzero(np.abs(wanted_kwh) > _NOISE_KWH)

@@ -30,7 +30,7 @@ _WASTE_KWH = 1e-6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Car(FlexibleLoad):
-    """Its state is the energy that is still due to each session, on the AC side.
+    """A car at its charger, whose state is the AC energy that each session still needs.
 
     The program has one entry for each slot: a period of one session. Sessions may share a period.
     """
@@ -47,11 +47,11 @@ class Car(FlexibleLoad):
 
     settings: Charger
     sessions: tuple[ChargingSession, ...]
-    """Each with the energy that it is still due. They may go on after the last period."""
+    """The sessions, each with the energy that it still needs. They may outlast the last period."""
 
     @classmethod
     def of_home(cls, settings: Charger, home: Home) -> Self:
-        """A session is due the share of its energy that its stay has inside the run."""
+        """Create the car, scaling each session's energy by the share of its stay inside the run."""
         periods, sessions = home.periods, []
         for arrival_h, departure_h, energy_kwh in home.sessions:
             first_h, last_h = max(arrival_h, 0.0), min(departure_h, periods * home.period_hours)
@@ -79,7 +79,7 @@ class Car(FlexibleLoad):
         return replace(super().after(run), sessions=sessions)
 
     def forecast(self, errors: Columns) -> Self:
-        """Arrivals and departures that are still to come are off by their period's error."""
+        """Shift each future arrival and departure by the forecast error of its period."""
 
         def expected_h(event: str, time_h: float) -> float:
             period = int(time_h // self.period_hours)
@@ -95,7 +95,7 @@ class Car(FlexibleLoad):
         return replace(self, sessions=tuple(sessions))
 
     def follow(self, planned: DeviceRun) -> Columns:
-        """While it is there, the car catches up with the energy that the plan has given it."""
+        """Charge to catch up with the plan's cumulative energy while the car is plugged in."""
         planned_kwh, first, steps = np.append(0.0, planned.net_kwh.cumsum()), 0, []
         for stay, later in zip(self._stays, (*self._stays[1:], None), strict=False):
             steps.append(stay.tracking(planned_kwh[stay.periods + 1] - planned_kwh[first]))
@@ -104,7 +104,7 @@ class Car(FlexibleLoad):
         return self._by_period(steps)
 
     def resting(self) -> Columns:
-        """It charges on arrival."""
+        """Charge as early as possible after each arrival."""
         return self._by_period([stay.earliest_kwh for stay in self._stays])
 
     @property
@@ -128,7 +128,7 @@ class Car(FlexibleLoad):
         return stays_of(self.sessions, self.period_hours, self.spare_kwh, self.settings)
 
     def _slots(self, name: str) -> Array:
-        """A series of all stays, end to end."""
+        """Concatenate the array attribute `name` of all stays."""
         return np.concatenate([getattr(stay, name) for stay in self._stays])
 
     def _by_period(self, steps_kwh: Sequence[Array]) -> Columns:
@@ -138,7 +138,7 @@ class Car(FlexibleLoad):
         return {"ev_kwh": net_kwh}
 
     def _ceilings_kwh(self) -> Iterator[Array]:
-        """For each stay, the most that may be due after each slot."""
+        """Yield for each stay the most energy that may still be needed after each period."""
         return (stay.ceiling_kwh(self.is_open_ended) for stay in self._stays)
 
     # The program
@@ -181,7 +181,7 @@ class Car(FlexibleLoad):
     def _switches(
         self, program: Program, charge: Expression, discharge: Expression, exact: Mask
     ) -> None:
-        """One direction at a time, and no power between zero and the least."""
+        """Add binaries that forbid two directions at once, and any power below `min_power_kw`."""
         has_least, is_v2g = self.settings.min_power_kw > 0, self.settings.v2g
         switched = np.full(len(exact), True) if has_least else exact & is_v2g
         if not switched.any():
@@ -205,7 +205,7 @@ class Car(FlexibleLoad):
     # The replay
 
     def replay(self, setpoints: Columns) -> DeviceRun:
-        """In a shared period, the session that leaves takes first what it is due."""
+        """Simulate the charging. Where two sessions share a period, the earlier goes first."""
         net_kwh = setpoints["ev_kwh"]
         left_kwh = net_kwh.copy()
         due_kwh, short_kwh, delay_eur, under_kwh, over_kwh, late_kwh = np.zeros((6, self.periods))

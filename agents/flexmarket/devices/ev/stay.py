@@ -1,4 +1,4 @@
-"""One charging session on the periods of a plan: what its charger can give, and what it must."""
+"""The charging limits and energy needs of one charging session, in the periods of a plan."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,16 +21,16 @@ Intervals: TypeAlias = list[tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Stay:
-    """Arrays have one value for each period of the plan in which the car is plugged in."""
+    """One charging session within a plan. Arrays have a value for each period plugged in."""
 
     charger: Charger
     due_kwh: float
     periods: Indices
     plugged_hours: Array
     waited_hours: Array
-    """From the arrival to the period's start."""
+    """The time from the car's arrival to each period's start."""
     spare_kwh: Array
-    """What the grid connection is sure to leave."""
+    """The connection capacity that is guaranteed to the session in each period."""
     is_shared: Mask
     """Whether another session has a part of the period."""
     beyond_hours: Array
@@ -50,7 +50,7 @@ class Stay:
 
     @cached_property
     def most_given_kwh(self) -> Array:
-        """A car gives nothing in a period that it shares, so that no flows cancel at the meter."""
+        """The discharge limit in each period: 0 without V2G, or where sessions share a period."""
         return self.most_kwh * (self.charger.v2g & ~self.is_shared)
 
     @cached_property
@@ -59,7 +59,7 @@ class Stay:
 
     @cached_property
     def earliest_kwh(self) -> Array:
-        """All of the due that can be given, as early as can be."""
+        """The energy charged in each period if the car charges as early as possible."""
         hours = np.append(self.plugged_hours, self.beyond_hours)
         most_kwh = self.charger.power_kw * hours
         most_kwh[: len(self.periods)] = np.minimum(self.most_kwh, self.spare_kwh)
@@ -68,14 +68,15 @@ class Stay:
         return steps.nearest(np.full(len(hours), np.inf), total_kwh)[: len(self.periods)]
 
     def due_after(self, steps_kwh: Array) -> Array:
-        """What is still due after each step."""
+        """Return the energy still needed after each period, if the car charges `steps_kwh`."""
         return np.asarray(self.due_kwh - self._gain_kwh(steps_kwh).cumsum())
 
     def ceiling_kwh(self, is_open_ended: bool) -> Array:
-        """The most that may be due after each period: the car's floor, and its target at the end.
+        """Return the most energy that may still be needed after each period.
 
-        A stay that outlasts the plan gets its share of the energy within it. An open-ended plan
-        may leave all that the charger can give later. Both give way to the earliest charging.
+        A stay that outlasts the plan must get a proportional share of its energy within the plan.
+        If `is_open_ended`, all that can be charged later may be left. The limits are relaxed where
+        even the earliest charging misses them.
         """
         charger, later_hours = self.charger, self.later_hours
         ceiling_kwh = np.full(
@@ -88,7 +89,10 @@ class Stay:
         return np.asarray(np.maximum(ceiling_kwh, self.due_after(self.earliest_kwh)))
 
     def claim(self, offered_kwh: Array) -> Array:
-        """Its part of the charger's energy in each period. From its last it takes only its due."""
+        """Return this session's part of the charger's energy `offered_kwh` in each period.
+
+        In a last period shared with the next session, it takes only what it still needs.
+        """
         steps_kwh = offered_kwh.clip(-self.most_given_kwh, self.most_kwh)
         if self.is_shared[-1]:
             due_kwh = self.due_after(steps_kwh)[-1] + steps_kwh[-1]
@@ -97,7 +101,7 @@ class Stay:
         return steps_kwh
 
     def nearest(self, wanted_kwh: Array, ceiling_kwh: float) -> Array:
-        """Steps that the charger can take, near the wanted ones, leaving at most `ceiling_kwh`."""
+        """Return feasible energies near `wanted_kwh` that leave at most `ceiling_kwh` uncharged."""
         size_kwh = np.abs(wanted_kwh)
         if ((size_kwh < _NOISE_KWH) | (size_kwh > self.least_kwh - _NOISE_KWH)).all():
             steps_kwh = wanted_kwh.clip(-self.most_given_kwh, self.most_kwh)
@@ -109,7 +113,7 @@ class Stay:
         return self._steps.nearest(wanted_kwh.cumsum(), fitting_kwh)
 
     def tracking(self, planned_kwh: Array) -> Array:
-        """Steps whose running sum stays as near to `planned_kwh` as the true stay allows."""
+        """Return feasible energies per period whose cumulative sum tracks `planned_kwh`."""
         charger, steps_kwh = self.charger, np.zeros(len(self.periods))
         done_kwh, due_kwh = 0.0, self.due_kwh
         for slot, goal_kwh in enumerate(planned_kwh):
@@ -122,12 +126,12 @@ class Stay:
         return steps_kwh
 
     def _gain_kwh(self, steps_kwh: Array | float) -> Array:
-        """What steps take off the due. A kWh given must be replaced with both losses."""
+        """Return how much each flow lowers the energy needed. A discharge raises it by kWh / η²."""
         return np.where(steps_kwh < 0, steps_kwh / self.charger.efficiency**2, steps_kwh)
 
     @property
     def _due_at_floor_kwh(self) -> float:
-        """What a car is due when it has discharged to its floor."""
+        """The AC energy that the car needs when it has discharged to `min_soc_kwh`."""
         return (self.charger.capacity_kwh - self.charger.min_soc_kwh) / self.charger.efficiency
 
     @cached_property
@@ -138,7 +142,7 @@ class Stay:
 def stays_of(
     sessions: Sequence[ChargingSession], period_hours: float, spare_kwh: Array, charger: Charger
 ) -> list[Stay]:
-    """The sessions that touch a plan, which has one period for each value of `spare_kwh`."""
+    """Return a Stay for each session that overlaps a plan of `len(spare_kwh)` periods."""
     periods, spans = len(spare_kwh), []
     all_hours, cars = np.zeros((2, periods))
     for session in sessions:
@@ -171,7 +175,7 @@ def stays_of(
 
 
 class _Steps:
-    """The sums of steps that are each zero, or between a least and a most."""
+    """The totals reachable if each period's energy is zero or between a minimum and a maximum."""
 
     def __init__(self, least_kwh: Array, most_kwh: Array) -> None:
         pairs = zip(least_kwh.tolist(), most_kwh.tolist(), strict=True)
@@ -183,11 +187,11 @@ class _Steps:
             self._sums.insert(0, _merged(sums))
 
     def largest(self, limit_kwh: float) -> float:
-        """The largest sum that is at most the limit."""
+        """Return the largest reachable total that is at most `limit_kwh`."""
         return max(min(b, limit_kwh) for a, b in self._sums[0] if a <= limit_kwh + _NOISE_KWH)
 
     def nearest(self, running_kwh: Array, total_kwh: float) -> Array:
-        """Steps that add up to the total, with each running sum near the one given."""
+        """Return energies that sum to `total_kwh`, with cumulative sums near `running_kwh`."""
         steps_kwh, done_kwh = [], 0.0
         for choices, sums, goal_kwh in zip(self._choices, self._sums[1:], running_kwh, strict=True):
             left_kwh = total_kwh - done_kwh

@@ -68,7 +68,7 @@ class WaterHeaterSettings(HeatSettings):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeatPump(HeatStore):
-    """In each period it can heat or it can cool, as the weather has it, and never both."""
+    """A heat pump and its building. The weather sets it to heat or to cool in each period."""
 
     name = "heat_pump"
     title = "Heat pumps"
@@ -88,7 +88,7 @@ class HeatPump(HeatStore):
 
     @classmethod
     def of_home(cls, settings: HeatPumpSettings, home: Home) -> Self:
-        """It is set to cool where the room, left alone, would settle in the band's upper half."""
+        """Create the pump, set to cool where the unheated room would settle above mid-band."""
         if home.outdoor_c is None:
             raise ValueError("a heat pump needs the outdoor temperature")
         slow_hours = min(settings.capacity_kwh_k / settings.loss_kw_k, _CHANGEOVER_HOURS)
@@ -150,12 +150,12 @@ class WaterHeater(HeatStore):
 
 
 def _cop(grade: float, supply_c: float, lift_k: Array) -> Array:
-    """A share of the Carnot limit. Where the heat flows downhill, the highest."""
+    """Return the COP as a share of the Carnot limit; the maximum COP if no lift is needed."""
     return np.asarray(grade * (supply_c + _ZERO_K) / np.maximum(lift_k, 1e-9)).clip(*_COP_RANGE)
 
 
 def _moving_mean(values: Array, width: int) -> Array:
-    """Over `width` values around each one; near an end, over the first or the last so many."""
+    """Return the centred moving mean over `width` values, with the window kept inside the ends."""
     width, sums = min(width, len(values)), np.append(0.0, values.cumsum())
     firsts = (np.arange(len(values)) - width // 2).clip(0, len(values) - width)
     return np.asarray((sums[firsts + width] - sums[firsts]) / width)

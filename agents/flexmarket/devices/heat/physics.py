@@ -1,4 +1,4 @@
-"""A heat store's temperature under a heater, and the comfort that it can keep, without a solver."""
+"""Simulate a heat store's temperature, and find the comfort limits that its heater can keep."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +9,13 @@ import numpy as np
 
 from flexmarket.base import Array
 
-#: A limit that only one schedule can meet gives way by this much, for the solver's rounding.
 _PLAY_K = 5e-7
+"""The slack added to a limit that only one schedule can meet, to allow for a solver's rounding."""
 _NOISE_KWH = 1e-9
 
 
 class Comfort(NamedTuple):
-    """The limits at each period's end, and the electricity of one schedule that keeps them."""
+    """Temperature limits at each period's end, and the electricity of a plan that keeps them."""
 
     floor_c: Array
     ceiling_c: Array
@@ -32,34 +32,34 @@ class HeatBalance:
     gain_k_kwh: Array
     most_kwh: Array
     least_kwh: float
-    """A period takes nothing, or at least this."""
+    """The least electricity in a period in which the heater is on."""
     run_periods: int
-    """Once on, the heater stays on for so many periods."""
+    """The minimum run time, in periods."""
     owed_periods: int
-    """What is left of a run that began before the first period."""
+    """The periods for which the heater must still stay on at the start; −1 if it is off."""
 
     def temperatures_c(self, electricity_kwh: Array) -> Array:
-        """At each period's end."""
+        """Return the temperature at each period's end, given the electricity used."""
         steps_c = (self.drift_c + self.gain_k_kwh * electricity_kwh).tolist()
         path_c = accumulate(steps_c, lambda c, step: self.kept * c + step, initial=self.start_c)
         return np.array([*path_c][1:])
 
     def owed_after(self, electricity_kwh: Array) -> Array:
-        """After each period, for how many more the heater must stay on."""
+        """Return the remaining minimum run time after each period, in periods; −1 while off."""
         are_on = (electricity_kwh > self.least_kwh / 2).tolist()
         return np.array([*accumulate(are_on, self._owed, initial=self.owed_periods)][1:], float)
 
     def _owed(self, before: int, is_on: bool) -> int:
-        """The periods still owed after one period, given those before it; −1 while off."""
+        """Advance the remaining minimum run time `before` by one period; −1 means off."""
         if not is_on:
             return -1
         return max(before - 1, 0) if before >= 0 else self.run_periods - 1
 
     def steer(self, aim_c: Array | float, low_c: Array | float, high_c: Array | float) -> Array:
-        """The electricity with which a thermostat comes nearest to its aim in each period.
+        """Simulate a thermostat that aims at `aim_c`, and return its electricity in each period.
 
-        It keeps between `low_c` and `high_c` where it can. With a least power, it overshoots the
-        far one of them only if it would else fall behind the near one, or to finish a run.
+        The thermostat keeps between `low_c` and `high_c` where it can. A heater with a minimum
+        power overshoots one limit only to keep the other, or to finish its minimum run time.
         """
         every = np.zeros(len(self.drift_c))
         lows_c, highs_c = (every + low_c).tolist(), (every + high_c).tolist()
@@ -82,9 +82,10 @@ class HeatBalance:
         return np.array(found_kwh)
 
     def comfort(self, min_c: float, max_c: float, final_c: float | None) -> Comfort:
-        """The band, giving way where the heater cannot keep it. The floor goes first.
+        """Return the temperature limits, relaxed where the heater cannot keep them.
 
-        A plan ends at `final_c` or warmer while heating, and at it or cooler while cooling.
+        The lower limit has priority. If `final_c` is given, a plan ends at least that warm while
+        heating, and at least that cool while cooling.
         """
         smooth = HeatBalance(
             self.start_c, self.kept, self.drift_c, self.gain_k_kwh, self.most_kwh, 0.0, 1, -1
@@ -131,7 +132,7 @@ class HeatBalance:
     def _fits(
         self, now_c: float, kwh: float, run: range, lows_c: list[float], highs_c: list[float]
     ) -> bool:
-        """Whether a run that starts with `kwh`, and goes on at the least, overshoots no limit."""
+        """Return whether a run that starts with `kwh`, then uses minimum power, stays in limits."""
         for t in run:
             drift_c, gain, _ = self._rows[t]
             now_c = self.kept * now_c + drift_c + gain * max(kwh * (t == run[0]), self.least_kwh)
@@ -149,10 +150,10 @@ class HeatBalance:
 
 
 def _lowered_c(floor_c: Array, path_c: Array) -> Array:
-    """The floor, giving way where the path is below it."""
+    """Lower the limit `floor_c` to just below the temperatures `path_c`, where they break it."""
     return np.where(path_c < floor_c, path_c - _PLAY_K, floor_c)
 
 
 def _raised_c(ceiling_c: Array, path_c: Array) -> Array:
-    """The ceiling, giving way where the path is above it."""
+    """Raise the limit `ceiling_c` to just above the temperatures `path_c`, where they break it."""
     return np.where(path_c > ceiling_c, path_c + _PLAY_K, ceiling_c)

@@ -59,7 +59,7 @@ class HeatSettings(DeviceSettings):
 
 
 class Surroundings(NamedTuple):
-    """What acts on a store in each period."""
+    """A heat store's ambient temperature, uncontrolled heat gain and heater COP in each period."""
 
     ambient_c: Array | float
     other_heat_kwh: Array | float
@@ -69,11 +69,11 @@ class Surroundings(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeatStore(FlexibleLoad):
-    """One temperature, which no price can take out of its band."""
+    """A heater and a store with one temperature, which must stay within a comfort band."""
 
     repairs_fractions = True
     store: ClassVar[str]
-    """What its temperature's columns are named after."""
+    """The prefix of the temperature's column names: "room" or "tank"."""
 
     settings: HeatSettings
     capacity_kwh_k: float
@@ -83,7 +83,7 @@ class HeatStore(FlexibleLoad):
 
     @abstractmethod
     def surroundings(self) -> Surroundings:
-        """The ambient temperature, the heat that comes or goes by itself, and the COP."""
+        """Return the ambient temperature, the uncontrolled heat gain and the COP in each period."""
 
     def after(self, run: DeviceRun) -> Self:
         owed = self._balance.owed_after(run.net_kwh)[-1] if self.settings.min_power_kw else -1
@@ -91,13 +91,13 @@ class HeatStore(FlexibleLoad):
         return replace(super().after(run), start_c=start_c, owed_periods=int(owed))
 
     def follow(self, planned: DeviceRun) -> Columns:
-        """The thermostat aims at the planned temperatures, so the meter takes up a colder day."""
+        """Track the planned temperatures, so that a weather forecast error shows at the meter."""
         aim_c, settings = planned.columns[f"{self.store}_c"], self.settings
         low_c, high_c = settings.min_c, np.maximum(settings.max_c, aim_c)
         return self._as_columns(self._balance.steer(aim_c, low_c, high_c))
 
     def resting(self) -> Columns:
-        """The least that keeps the comfort. If uncontrolled, a thermostat holds its temperature."""
+        """Use the least electricity that keeps the band or, if uncontrolled, hold `initial_c`."""
         if not self.uncontrolled:
             return self._as_columns(self._comfort.witness_kwh)
         own = self.settings
@@ -161,7 +161,7 @@ class HeatStore(FlexibleLoad):
         return DeviceModel(electricity, 0.0, self._rated_kwh, partial(self._setpoints, electricity))
 
     def _least_power(self, program: Program, electricity: Expression) -> None:
-        """Off, or on at the least power or more; and on in each period of a run after a start."""
+        """Add binaries for the heater's minimum power and its minimum run time."""
         balance = self._balance
         is_owed = np.arange(self.periods) < self.owed_periods
         on = program.variables("on", self.periods, is_owed.astype(float), 1.0, integer=True)
@@ -176,7 +176,7 @@ class HeatStore(FlexibleLoad):
             program.at_least("least_run", on, running)
 
     def _setpoints(self, electricity: Expression, solution: Solution) -> Columns:
-        """A relaxed solution that the heater cannot follow is left to the thermostat."""
+        """Read the electricity from a solution. A thermostat repairs a fractional one."""
         balance, wanted_kwh = self._balance, solution.value(electricity).clip(0, self._rated_kwh)
         wanted_kwh *= wanted_kwh > _NOISE_KWH
         if balance.least_kwh and max(map(np.max, self._switching_faults(wanted_kwh))) > _NOISE_KWH:
@@ -191,7 +191,7 @@ class HeatStore(FlexibleLoad):
     # The replay
 
     def _switching_faults(self, electricity_kwh: Array) -> tuple[Array, Array]:
-        """How far each period is below the least power, and what is lacking of a run's."""
+        """Return each period's violations, in kWh, of the minimum power and minimum run time."""
         least_kwh = self._balance.least_kwh
         owed = np.append(self.owed_periods, self._balance.owed_after(electricity_kwh)[:-1])
         lacking_kwh = least_kwh - electricity_kwh

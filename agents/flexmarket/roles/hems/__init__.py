@@ -1,1 +1,1 @@
-"""The home energy management system."""
+"""The home energy management system (HEMS): the agent that plans for one home."""

@@ -1,7 +1,7 @@
-"""A HEMS's home through the sessions of a run: its plans, and what it did.
+"""Plan and simulate one home through the sessions of a run.
 
-Beside the real home runs its no_market, which never hears from the market. The difference of their
-costs is what the market cost the household.
+The home is simulated twice: as it really runs, and as it would without the market. The second gives
+its no-market load, and the difference in cost is what the market cost the household.
 """
 
 from collections.abc import Callable, Generator
@@ -27,13 +27,15 @@ from flexmarket.site.trajectory import Trajectory
 
 T = TypeVar("T")
 Solving = Generator[Work, Any, T]
+"""A generator that yields solver jobs, is sent each job's result, and finally returns a T."""
 
 OWN_OPTIMUM = "baseline"
+"""The plan id, as sent in messages, of a home's own optimum: its plan of round 0."""
 
 
 @dataclass
 class Effort:
-    """How much solving a site has done."""
+    """A site's number of solves, its solver time, and the number of solves not proven optimal."""
 
     solves: int = 0
     solver_s: float = 0.0
@@ -41,33 +43,38 @@ class Effort:
 
 
 class Optimum(NamedTuple):
-    """A site's own best plan, and the proven bound on any other plan's cost against it."""
+    """A site's cheapest schedule without any signal, and that schedule's optimality gap."""
 
     schedule: Schedule
     floor_eur: float | None
+    """The proven lower bound on cost minus the schedule's cost (≤ 0); None if there is no bound."""
 
 
 @dataclass
 class SessionPlans:
-    """The periods that one conversation plans, the plans made for them, and the one that stands."""
+    """A home's state in one market session: its forecast, its plans, and the dispatched plan."""
 
     window: slice
+    """The periods of the run that the session plans."""
     expected: Site
+    """The site over the window, as forecast."""
     no_market: Optimum
-    #: The proven bound on the cost of any plan against that of round 0, if there is one.
+    """The optimum over the window of the home as it would stand without the market."""
     floor_eur: float | None
+    """A lower bound on any plan's cost minus the own optimum's cost; None if none is proven."""
     relaxation: Relaxation
-    #: What is left of the plan that stood in the last session, if it is still valid.
     carried: Schedule | None
+    """The remainder of the previous session's dispatched plan, if that is still valid."""
     plans: dict[str, Schedule]
     memory: Memory
     chosen: str = OWN_OPTIMUM
     revision: int = 0
 
     def keeps_optimum(self, passed: int, tolerance_eur: float) -> bool:
-        """Whether the rest of the site's own plan is still its best after so many periods.
+        """Return whether the rest of the own optimum is still optimal after `passed` periods.
 
-        It is if the plan that stands has not yet departed from it.
+        That holds if the dispatched plan has equalled the own optimum so far, and the own optimum's
+        gap is within `tolerance_eur`.
         """
         is_exact_enough = -(self.floor_eur or 0.0) <= tolerance_eur
         own, chosen = self.plans[OWN_OPTIMUM][:passed], self.plans[self.chosen][:passed]
@@ -75,7 +82,13 @@ class SessionPlans:
 
 
 class Household:
-    """Plans each session on forecasts, then simulates it on the true load and PV."""
+    """One home, which plans each session on forecasts and then runs on the true load and PV.
+
+    Args:
+        site: The home's true data over the whole run.
+        errors: The home's day-ahead forecast errors, or None for perfect forecasts.
+        solver: The solver for the home's MILPs.
+    """
 
     def __init__(self, site: Site, errors: Columns | None, solver: SolverSettings) -> None:
         self.site, self._errors = site, errors
@@ -83,15 +96,20 @@ class Household:
         self.real = self.no_market = Trajectory(site)
         self.session: SessionPlans | None = None
         self.effort = Effort()
-        #: What the aggregator measured the site against; NaN where it has not said.
+        #: The reference from which delivery is measured; NaN until a `meter` message gives it.
         self.reference_kwh = np.full(site.periods, np.nan)
 
     def afresh(self) -> "Household":
-        """The same home before its first period."""
+        """Return a new household for the same home, at the start of the run."""
         return Household(self.site, self._errors, self._solver)
 
     def open(self, window: slice, tolerance_eur: float = 0.0) -> Solving[SessionPlans]:
-        """Let time pass until the window starts, and find the site's own optimum for it."""
+        """Start a session: simulate up to the window's start, then find the home's own optimum.
+
+        Args:
+            window: The periods of the run that the session plans.
+            tolerance_eur: The optimality gap to accept if an exact solve would take long.
+        """
         yield from self.live_until(window.start)
         periods = window.stop - window.start
         expected = self.real.expected(periods, self._errors)
@@ -125,7 +143,7 @@ class Household:
         return self.session
 
     def respond(self, session: SessionPlans, signal: Signal, name: str) -> Solving[Plan]:
-        """Answer a signal, and keep the schedule under `name` in case it is dispatched."""
+        """Answer a signal with a plan, and store its schedule as `name` for dispatch."""
         answer, own = (yield from self._answer(session, signal)), session.plans[OWN_OPTIMUM]
         schedule = session.plans[name] = answer.schedule
         site = session.expected
@@ -137,7 +155,7 @@ class Household:
         return Plan(name, schedule.net_kwh, schedule.cost_eur - own.cost_eur, bound_eur)
 
     def _answer(self, session: SessionPlans, signal: Signal) -> Solving[Answer]:
-        """The answer to a signal, without a solve where an earlier plan is known to be it."""
+        """Return the best schedule for a signal, reusing an earlier one where that is proven best."""
         if session.carried is not None and signal.only_holds_to(session.carried.net_kwh):
             return Answer(session.carried, True, None, 0.0)
         if signal.max_nodes == 0 and signal.is_price_only:
@@ -149,15 +167,17 @@ class Household:
         return answer
 
     def _still_valid(self, window: slice) -> SessionPlans | None:
-        """The last session's plans, if nothing has been learnt since and they end with the window.
+        """Return the previous session if the rest of its plans can be reused, or else None.
 
-        What is left of a best plan is then a best plan for what is left.
+        Reuse needs perfect forecasts and a window with the same end. The remainder of an optimal
+        plan is then optimal for the remaining periods.
         """
         last = self.session
         is_valid = last is not None and self._errors is None and last.window.stop == window.stop
         return last if is_valid else None
 
     def _optimum(self, site: Site, signal: Signal) -> Solving[Optimum]:
+        """Solve for the site's own optimum. A gap of at most twice the tolerance counts as zero."""
         answer = yield from self._solve(partial(plan, site, signal, self._solver))
         if answer.bound_eur is None:
             return Optimum(answer.schedule, None)
@@ -166,7 +186,10 @@ class Household:
         return Optimum(answer.schedule, 0 if is_rounding else floor_eur)
 
     def live_until(self, period: int) -> Solving[None]:
-        """Carry out the plan that stands. Where there is none, the site plans for itself."""
+        """Simulate the home up to `period`, under its dispatched plan and without the market.
+
+        In periods that no session covers, the home follows its own optimum.
+        """
         while (first := self.real.period) < period:
             session = self.session
             if session is None or first >= session.window.stop:
@@ -183,7 +206,7 @@ class Household:
                 )
 
     def columns(self) -> dict[str, Array]:
-        """The columns of schedules.csv and each device's changes, for the periods that passed."""
+        """Return the columns of schedules.csv and each device's changes, for the periods so far."""
         done, no_market = self.history()
         recorded = {name for device in self.site.devices for name in device.result_columns}
         reference_kwh = self.reference_kwh[: self.real.period]
@@ -199,12 +222,13 @@ class Household:
         }
 
     def history(self) -> tuple[Schedule, Schedule]:
-        """What the home and its no_market have done, once a period has passed."""
+        """Return the real and the no-market schedule so far. A period must have passed."""
         assert self.real.done is not None
         assert self.no_market.done is not None
         return self.real.done, self.no_market.done
 
     def _live(self, trajectory: Trajectory, planned: Schedule) -> Solving[Trajectory]:
+        """Carry out a plan on the true data; solve anew if forecast errors make it infeasible."""
         followed = trajectory.after(planned) if self._errors is None else trajectory.follow(planned)
         if followed is not None:
             return followed
@@ -213,6 +237,7 @@ class Household:
         return improvised
 
     def _solve(self, job: Callable[[], Answer]) -> Solving[Answer]:
+        """Have the host run a solver job, and add the job to the home's `effort`."""
         answer: Answer = yield Work(job)
         self.effort.solves += 1
         self.effort.solver_s += answer.solver_seconds

@@ -1,4 +1,4 @@
-"""The home energy management system: it plans for its own site and keeps its data to itself."""
+"""The HEMS agent, which answers the aggregator's messages without revealing its home's data."""
 
 from collections import deque
 from collections.abc import Hashable
@@ -19,7 +19,14 @@ from flexmarket.site.signal import Plan
 
 
 class HemsRole(Role):
-    """Works through its questions in the order of their arrival, one solve at a time."""
+    """The agent of one home. It answers messages in order of arrival, one solve at a time.
+
+    Args:
+        model: The Mesa model that holds the agent.
+        household: The home to plan for.
+        horizon: The periods for which the home has data.
+        discloses: Whether to send the home's full model on request, as `central` needs.
+    """
 
     def __init__(
         self, model: mesa.Model, household: Household, horizon: Horizon, discloses: bool = False
@@ -32,12 +39,12 @@ class HemsRole(Role):
         self._replies: dict[Hashable, Message] = {}
         self._queue: deque[tuple[Address, Message]] = deque()
         self._job: Solving[Message] | None = None
-        #: Whether the solve under way belongs to an earlier run.
+        #: Whether the running solve was started for an earlier run, and must be discarded.
         self._is_job_stale = False
 
     @property
     def schedule(self) -> Schedule | None:
-        """The plan that the site will carry out, once it has one."""
+        """The dispatched schedule, or else the own optimum; None before the first session."""
         session = self._household.session
         return None if session is None else session.plans[session.chosen]
 
@@ -96,8 +103,9 @@ class HemsRole(Role):
                 yield Send(sender, done.value)
 
     def _is_overtaken(self, question: Message) -> bool:
-        """A slow site skips to the newest signal. It answers every probe but an estimate, for
-        the bound.
+        """Return whether a queued signal can be skipped because a later round's is queued too.
+
+        Exact price-only signals are never skipped, as the aggregator's lower bound needs them.
         """
         return (
             isinstance(question, wire.SignalMessage)
@@ -112,10 +120,10 @@ class HemsRole(Role):
         if isinstance(question, Recall):
             return (yield from self._report(question))
         if isinstance(question, wire.Call):
-            self._replies.clear()  # those of earlier conversations are not asked for again
+            self._replies.clear()  # replies cached for earlier conversations are no longer needed
             yield from self._household.open(self._window(question.horizon), question.tolerance_eur)
         session = self._household.session
-        assert session is not None  # the state table puts a call before all else
+        assert session is not None  # the protocol's state table requires a call first
         match question:
             case wire.SignalMessage():
                 signal = signal_from(question, session.expected.periods)
@@ -134,11 +142,11 @@ class HemsRole(Role):
 
     def _window(self, horizon: Horizon) -> slice:
         window = self._horizon.locate(horizon)
-        assert window is not None  # checked on arrival
+        assert window is not None  # `_check` has rejected horizons that the home has no data for
         return window
 
     def _commit(self, dispatch: wire.Dispatch, session: SessionPlans) -> wire.Ack:
-        """The highest revision stands, until the first period has passed."""
+        """Adopt the dispatched plan if its revision is the newest and the session has not begun."""
         is_in_time = self._household.real.period == session.window.start
         if dispatch.revision > session.revision and is_in_time:
             session.revision = dispatch.revision
@@ -150,6 +158,7 @@ class HemsRole(Role):
         )
 
     def _read_meter(self, meter: wire.Meter, session: SessionPlans) -> Solving[wire.Reading]:
+        """Simulate the metered periods, and return their net load and the market's cost so far."""
         passed = slice(session.window.start, session.window.start + len(meter.baseline_kwh))
         yield from self._household.live_until(passed.stop)
         self._household.reference_kwh[passed] = meter.baseline_kwh
