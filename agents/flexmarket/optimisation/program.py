@@ -68,7 +68,7 @@ class Expression:
         return self * -1.0
 
     def __sub__(self, other: Expression | Numbers) -> Expression:
-        return self + -other
+        return self + other * -1.0  # numpy refuses to negate a mask
 
     def __rsub__(self, other: Numbers) -> Expression:
         return -self + other

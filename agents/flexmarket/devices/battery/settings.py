@@ -146,7 +146,7 @@ class Battery(DeviceSettings):
         return np.diff(levels_kwh, axis=1, prepend=0)
 
     def state_after(self, start: BatteryState, soc_kwh: Array) -> BatteryState:
-        """Return the battery's state after its state of charge has followed the series `soc_kwh`."""
+        """Return the battery's state after its SOC has followed the series `soc_kwh`."""
         stocks_kwh = self.stocks_kwh(start, np.diff(self.banded(np.append(start.soc_kwh, soc_kwh))))
         return BatteryState(float(soc_kwh[-1]), tuple(stocks_kwh[-1].tolist()))
 

@@ -155,7 +155,7 @@ class Household:
         return Plan(name, schedule.net_kwh, schedule.cost_eur - own.cost_eur, bound_eur)
 
     def _answer(self, session: SessionPlans, signal: Signal) -> Solving[Answer]:
-        """Return the best schedule for a signal, reusing an earlier one where that is proven best."""
+        """Return the best schedule for a signal, reusing an earlier one if it is proven best."""
         if session.carried is not None and signal.only_holds_to(session.carried.net_kwh):
             return Answer(session.carried, True, None, 0.0)
         if signal.max_nodes == 0 and signal.is_price_only:
