@@ -206,10 +206,8 @@ class _PandapowerReader:
         return factor
 
     def source(self, source: FileElement) -> None:
-        bus, angle_rad = (
-            source.bus("bus", self.network),
-            math.radians(source.number("va_degree", 0)),
-        )
+        bus = source.bus("bus", self.network)
+        angle_rad = math.radians(source.number("va_degree", 0))
         self.network.sources.append(VoltageSource(bus, source.positive("vm_pu"), angle_rad))
 
     def load(self, load: FileElement) -> None:

@@ -81,19 +81,39 @@ def _check(network: Network, ties: list[tuple[int, int]], branches: list[Network
             raise InputError(f"{branch.name!r} has no impedance; make it a closed switch or a link")
 
 
+def spanning_forest(
+    buses: Iterable[int], ends: Iterable[tuple[int, int]]
+) -> dict[int, tuple[int, int | None]]:
+    """Search a graph breadth first, starting from each bus that is not yet reached.
+
+    Args:
+        buses: All buses, in the order in which they are tried as a tree's root.
+        ends: The two buses of each edge.
+
+    Returns:
+        For each bus, its parent and the index of the edge to it. Parents come before their
+        children. A root is its own parent, with no edge.
+    """
+    neighbours: dict[int, list[tuple[int, int]]] = {bus: [] for bus in buses}
+    for edge, (one, other) in enumerate(ends):
+        neighbours[one].append((other, edge))
+        neighbours[other].append((one, edge))
+    forest: dict[int, tuple[int, int | None]] = {}
+    for root in (bus for bus in neighbours if bus not in forest):
+        forest[root], queue = (root, None), [root]
+        for bus in queue:
+            for other, edge in neighbours[bus]:
+                if other not in forest:
+                    forest[other] = bus, edge
+                    queue.append(other)
+    return forest
+
+
 def _groups(buses: Iterable[int], pairs: Iterable[tuple[int, int]]) -> dict[int, int]:
-    """For each bus, the first of those that the pairs join it to."""
-    neighbours: dict[int, list[int]] = {bus: [] for bus in buses}
-    for one, other in pairs:
-        neighbours[one].append(other)
-        neighbours[other].append(one)
+    """Map each bus to the first bus of its connected component, with `pairs` as the edges."""
     firsts: dict[int, int] = {}
-    for first in neighbours:
-        waiting = [first]
-        while waiting:
-            if (bus := waiting.pop()) not in firsts:
-                firsts[bus] = first
-                waiting += neighbours[bus]
+    for bus, (parent, _) in spanning_forest(buses, pairs).items():
+        firsts[bus] = firsts.get(parent, bus)
     return firsts
 
 

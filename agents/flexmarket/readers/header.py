@@ -59,12 +59,17 @@ def series_table(sheet: Sheet, time: str | None, source: Source[SeriesSettings])
         top and _has_repeats(names) and sum(map(bool, above)) > 1 and not any(map(has_date, above))
     ):
         names = stacked(list(accumulate(above, _or_left)), names)
+    return table_from(sheet, _numbered(names), first, source.settings.time_format)
+
+
+def table_from(sheet: Sheet, names: list[str], first: int, form: str | None = None) -> Table:
+    """Return the rows from index `first` down to any footer. `form` is the times' format."""
     last = len(sheet.rows)
-    while last > first and is_footer(sheet.rows[last - 1], source.settings.time_format):
+    while last > first and is_footer(sheet.rows[last - 1], form):
         last -= 1
-    if last == first:
+    if not len((table := Table.under(sheet, names, first, last)).lines):
         raise InputError(f"{sheet.path}: there are no rows under the header")
-    return Table.under(sheet, _numbered(names), first, last)
+    return table
 
 
 def _header(sheet: Sheet, time: str | None, source: Source[SeriesSettings]) -> int:

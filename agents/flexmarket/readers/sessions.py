@@ -18,7 +18,7 @@ from flexmarket.readers.channels import zone_in
 from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.flaws import SoundRows
-from flexmarket.readers.header import SITES, is_footer, stacked, time_words
+from flexmarket.readers.header import SITES, stacked, table_from, time_words
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.quantities import UNITS, unit_in
@@ -172,10 +172,8 @@ def read_sessions(source: _Source, horizon: Calendar) -> dict[str, list[LoggedSe
 
     They are in order and without overlap. Each repair is counted in a warning.
     """
-    users, paths = (
-        dict[str, list[LoggedSession]](),
-        files_named(source.settings.file, source.folder),
-    )
+    users: dict[str, list[LoggedSession]] = {}
+    paths = files_named(source.settings.file, source.folder)
     with all_at_once() as findings:
         for path in paths:
             with findings.collecting():
@@ -263,10 +261,8 @@ def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str,
         + f"\n  energy from {energies.name!r} in {known}"
     )
     for row, (first_h, last_h) in enumerate(times_h.T.tolist()):
-        kwh, place = (
-            round(float(values[row]) * UNITS[known], 12),
-            f"{path}, line {table.lines[row]}",
-        )
+        kwh = round(float(values[row]) * UNITS[known], 12)
+        place = f"{path}, line {table.lines[row]}"
         session = LoggedSession(first_h, last_h, kwh, place, bool(is_changing[row]))
         yield users.text(row) if users else path.stem, session
 
@@ -283,17 +279,11 @@ def _table(sheet: Sheet, source: _Source) -> Table:
             f"{path}: found no header; the table should start like "
             "site,arrival,departure,energy_kwh"
         )
-    last = len(sheet.rows)
-    while last > top + 1 and is_footer(sheet.rows[last - 1]):
-        last -= 1
     names, first = rows[top], top + 1
     if first < len(rows) and not any(map(has_date, rows[first])) and any(map(unit_in, rows[first])):
         units = [cell if unit_in(cell) else "" for cell in rows[first]]
         names, first = stacked(names, units), first + 1
-    table = Table.under(sheet, names, first, last)
-    if not len(table.lines):
-        raise InputError(f"{path}: there are no rows under the header")
-    return table
+    return table_from(sheet, names, first)
 
 
 def _find(table: Table, name: str, source: _Source) -> Column | None:

@@ -1,5 +1,7 @@
 """The figure of each buyer's own load, against its limit, its position or its request."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,7 +9,7 @@ from matplotlib.axes import Axes
 from flexmarket.errors import InputError
 from flexmarket.report import style, words
 from flexmarket.report.stakes import buyer_loads, excess_kwh, has_limit, has_position
-from flexmarket.report.style import BLUE, GREEN, GREY, VERMILION, Figure
+from flexmarket.report.style import GREEN, GREY, VERMILION, Figure
 from flexmarket.results.tables import ResultTables
 
 
@@ -19,16 +21,15 @@ def plot_buyers(result: ResultTables) -> Figure:
     hours = result.summary["period_hours"]
     figure, panels = style.stack([3.0 if len(loads) == 1 else 2.1] * len(loads))
     for axes, (entry, rows) in zip(panels, loads, strict=True):
-        starts, edges = pd.DatetimeIndex(rows["timestamp"]), np.arange(len(rows) + 1)
+        starts = pd.DatetimeIndex(rows["timestamp"])
         other_kw = rows["other_load_kwh"].fillna(0).to_numpy(float) / hours
         baseline_kw, metered_kw = (
             rows[name].to_numpy(float) / hours + other_kw
             for name in ("baseline_kwh", "metered_kwh")
         )
-        axes.stairs(metered_kw, edges, baseline=None, color=BLUE, lw=2.4, label="Metered")
-        axes.stairs(baseline_kw, edges, baseline=None, color="black", ls="--", label="Baseline")
+        style.against_baseline(axes, metered_kw, baseline_kw, "Metered")
         if other_kw.any():
-            axes.stairs(other_kw, edges, fill=True, color="#d4d4d4", zorder=0.6, label="Other load")
+            axes.stairs(other_kw, fill=True, color="#d4d4d4", zorder=0.6, label="Other load")
         if has_limit(rows) or has_position(rows):
             _draw_stake(axes, rows, baseline_kw, hours)
         elif not any(
@@ -42,17 +43,9 @@ def plot_buyers(result: ResultTables) -> Figure:
                 style.mark_request(axes, target_kw, "Requested target")
         draw_guards(axes, result, entry["buyer"], starts, hours)
         axes.axhline(0, color=GREY, linewidth=0.6)
-        axes.use_sticky_edges = False
-        axes.margins(y=0.1)
+        style.pad(axes)
         style.style_axes(axes, "Zone's load (kW)" if has_limit(rows) else "Net load (kW)", False)
-        axes.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=5,
-            frameon=False,
-            borderpad=0,
-            columnspacing=1,
-        )
+        axes.legend(ncols=5, borderpad=0, columnspacing=1, **style.LEGEND_ABOVE)
         style.set_title(axes, f"{words.buyer(entry)}, {words.count(entry['sites'], 'home')}")
     style.time_axis(panels[-1], starts, round(60 * hours))
     return figure
@@ -89,19 +82,11 @@ def _draw_stake(axes: Axes, rows: pd.DataFrame, baseline_kw: np.ndarray, hours: 
     label: str | None = "Limit"
     for sign, name in ((1, "import_limit_kwh"), (-1, "export_limit_kwh")):
         if rows[name].notna().any():
-            axes.axhline(
-                sign * rows[name].max() / hours, color=VERMILION, ls=":", lw=2, label=label
-            )
+            limit_kw = sign * rows[name].max() / hours
+            axes.axhline(limit_kw, color=VERMILION, ls=":", lw=2, label=label)
             label = None
     excess_kw = excess_kwh(rows, "baseline_kwh").to_numpy(float) / hours
     if excess_kw.any():
-        axes.stairs(
-            baseline_kw,
-            edges,
-            baseline=baseline_kw - excess_kw,
-            fill=True,
-            color=VERMILION,
-            alpha=0.3,
-            lw=0,
-            label="Imbalance before" if has_position(rows) else "Overload before",
-        )
+        label = "Imbalance before" if has_position(rows) else "Overload before"
+        shading: dict[str, Any] = {"fill": True, "color": VERMILION, "alpha": 0.3, "lw": 0}
+        axes.stairs(baseline_kw, baseline=baseline_kw - excess_kw, label=label, **shading)

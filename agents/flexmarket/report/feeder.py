@@ -1,12 +1,13 @@
 """The grid as a single-line diagram: where its buses go, and the values that feeder.js shows."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from flexmarket.grid.topology import spanning_forest
 from flexmarket.results.tables import ResultTables
 
 STATES = ("baseline", "metered")
@@ -28,9 +29,11 @@ def tree_layout(buses: int, ends: Sequence[tuple[int, int]], sources: Sequence[i
     The longest path from a source runs along one row, and its side branches hang below it. A
     branch that closes a mesh is no part of the tree.
     """
-    roots, children, feeding = _spanning_forest(buses, ends, sources)
-    height: dict[int, int] = {}
-    for bus in reversed(feeding):
+    forest = spanning_forest([*sources, *range(buses)], ends)
+    roots, children, height = list[int](), defaultdict[int, list[int]](list), dict[int, int]()
+    for bus, (parent, branch) in forest.items():
+        (roots if branch is None else children[parent]).append(bus)
+    for bus in reversed(forest):
         children[bus].sort(key=lambda child: -height[child])
         height[bus] = 1 + max((height[child] for child in children[bus]), default=0)
     places: dict[int, Place] = {}
@@ -43,37 +46,11 @@ def tree_layout(buses: int, ends: Sequence[tuple[int, int]], sources: Sequence[i
         row = 1 + max(lowest[column] for column in columns)
         lowest.update(dict.fromkeys(columns, row))
         for column in range(first, columns.stop):
-            places[bus] = Place(column, row, feeding[bus])
+            places[bus] = Place(column, row, forest[bus][1])
             bus, *sides = children[bus] or [bus]
             is_stub = len(sides) == 1 and height[sides[0]] == 1  # it hangs straight down
             waiting += [(side, column + (not is_stub), column) for side in reversed(sides)]
     return [places[bus] for bus in range(buses)]
-
-
-def _spanning_forest(
-    buses: int, ends: Sequence[tuple[int, int]], sources: Sequence[int]
-) -> tuple[list[int], list[list[int]], dict[int, int | None]]:
-    """The roots, each bus's children, and the branch that feeds each bus, parents first."""
-    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(buses)]
-    for branch, (start, end) in enumerate(ends):
-        neighbours[start].append((end, branch))
-        neighbours[end].append((start, branch))
-    roots, children = [], [list[int]() for _ in range(buses)]
-    feeding: dict[int, int | None] = {}
-    for root in (*sources, *range(buses)):
-        if root in feeding:
-            continue
-        roots.append(root)
-        feeding[root] = None
-        queue = deque([root])
-        while queue:
-            bus = queue.popleft()
-            for other, branch in neighbours[bus]:
-                if other not in feeding:
-                    feeding[other] = branch
-                    children[bus].append(other)
-                    queue.append(other)
-    return roots, children, feeding
 
 
 def grid_values(result: ResultTables, state: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -97,13 +74,8 @@ def grid_extremes(result: ResultTables, state: str) -> pd.DataFrame:
     voltage_pu, loading_percent = grid_values(result, state)
     is_watched = [bus["watched"] for bus in result.summary["grid"]["topology"]["buses"]]
     watched_pu = voltage_pu.loc[:, is_watched]
-    return pd.DataFrame(
-        {
-            "loading": loading_percent.max(axis=1),
-            "lowest": watched_pu.min(axis=1),
-            "highest": watched_pu.max(axis=1),
-        }
-    )
+    voltages = {"lowest": watched_pu.min(axis=1), "highest": watched_pu.max(axis=1)}
+    return pd.DataFrame({"loading": loading_percent.max(axis=1), **voltages})
 
 
 def feeder_view(result: ResultTables) -> dict[str, Any] | None:

@@ -56,25 +56,21 @@ def plot_load(result: ResultTables) -> Figure:
     """The baseline against the final net load, their difference, and what buyers asked and got."""
     totals = result.schedules.groupby("timestamp")[["baseline_net_kwh", "net_kwh"]].sum()
     baseline_kwh, net_kwh = totals.to_numpy().T
-    starts, edges = pd.DatetimeIndex(totals.index), np.arange(len(totals) + 1)
+    starts = pd.DatetimeIndex(totals.index)
     minutes = round(result.summary["period_hours"] * 60)
     unit = words.per_period(minutes)
     trades = result.summary["trades"] if has_buyer_panels(result) else []
     buyers = {trade["buyer"]: trade for trade in trades}
 
     figure, (load, change, *panels) = style.stack([2.4, 2.1, *[1.2] * len(buyers)])
-    load.stairs(net_kwh, edges, baseline=None, color=BLUE, linewidth=2.4, label="Final")
-    load.stairs(baseline_kwh, edges, baseline=None, color="black", ls="--", label="Baseline")
-    change.stairs(baseline_kwh - net_kwh, edges, fill=True, color=BLUE, label="Baseline − final")
+    style.against_baseline(load, net_kwh, baseline_kwh, "Final")
+    change.stairs(baseline_kwh - net_kwh, fill=True, color=BLUE, label="Baseline − final")
     if len(result.flexibility) and not buyers:
         asked = by_period(result.flexibility, starts)
         target_kwh = asked["baseline_kwh"] - asked["requested_kwh"]
         if not any(trade.get("points") for trade in result.summary["trades"]):
             style.mark_request(load, target_kwh.to_numpy(float), "Requested target")
-        style.mark_request(
-            change, asked["requested_kwh"].to_numpy(float), "Requested (up is positive)"
-        )
-        _mark_part(change, asked)
+        _mark_amounts(change, asked)
         draw_guards(load, result, result.summary["trades"][0]["buyer"], starts, 1)
     for axes, (name, trade) in zip(panels, buyers.items(), strict=True):
         own = by_period(result.flexibility[result.flexibility["buyer"] == name], starts)
@@ -82,8 +78,7 @@ def plot_load(result: ResultTables) -> Figure:
     labels = [f"Net load ({unit})", f"Flexibility ({unit})", *[unit] * len(panels)]
     for axes, label in zip(figure.axes, labels, strict=True):
         axes.axhline(0, color=GREY, linewidth=0.6)
-        axes.use_sticky_edges = False
-        axes.margins(y=0.1)
+        style.pad(axes)
         style_axes(axes, label)
     style.time_axis(figure.axes[-1], starts, minutes)
     return figure
@@ -91,23 +86,18 @@ def plot_load(result: ResultTables) -> Figure:
 
 def _draw_buyer(axes: Axes, own: pd.DataFrame, title: str) -> None:
     delivered_kwh = np.nan_to_num(own["delivered_kwh"].to_numpy(float))
-    axes.stairs(delivered_kwh, np.arange(len(own) + 1), fill=True, color=BLUE, label="Delivered")
-    style.mark_request(axes, own["requested_kwh"].to_numpy(float), "Requested (up is positive)")
-    _mark_part(axes, own)
+    axes.stairs(delivered_kwh, fill=True, color=BLUE, label="Delivered")
+    _mark_amounts(axes, own)
     style.set_title(axes, title)
 
 
-def _mark_part(axes: Axes, own: pd.DataFrame) -> None:
-    """Mark the order in the periods where it is only a part of the request."""
-    ordered_kwh = own["ordered_kwh"].to_numpy(float)
-    is_part = (np.abs(own["requested_kwh"].to_numpy(float) - ordered_kwh) > 1e-3) & (
-        ordered_kwh != 0
-    )
-    if is_part.any():
-        periods = np.flatnonzero(is_part)
-        axes.plot(
-            periods + 0.5, ordered_kwh[periods], "o", mfc="white", mec="black", label="Ordered"
-        )
+def _mark_amounts(axes: Axes, own: pd.DataFrame) -> None:
+    """Mark the request, and the order in the periods where it is only a part of the request."""
+    requested_kwh, ordered_kwh = own[["requested_kwh", "ordered_kwh"]].to_numpy(float).T
+    style.mark_request(axes, requested_kwh, "Requested (up is positive)")
+    part = np.flatnonzero((np.abs(requested_kwh - ordered_kwh) > 1e-3) & (ordered_kwh != 0))
+    if part.size:
+        axes.plot(part + 0.5, ordered_kwh[part], "o", mfc="white", mec="black", label="Ordered")
 
 
 def plot_grid(result: ResultTables) -> Figure:
@@ -119,10 +109,9 @@ def plot_grid(result: ResultTables) -> Figure:
     edges = np.arange(len(before) + 1)
     figure, (loading, voltage) = style.stack([2.1, 2.1])
     for axes, column in ((loading, "loading"), (voltage, "highest"), (voltage, "lowest")):
-        hidden = "_" * (column == "lowest")  # from the legend
-        metered, baseline = after[column].to_numpy(), before[column].to_numpy()
-        axes.stairs(metered, edges, baseline=None, color=BLUE, lw=2.4, label=f"{hidden}Metered")
-        axes.stairs(baseline, edges, baseline=None, color="k", ls="--", label=f"{hidden}Baseline")
+        style.against_baseline(
+            axes, after[column], before[column], "Metered" * (column != "lowest")
+        )
     lowest, highest = (after[name].to_numpy().repeat(2) for name in ("lowest", "highest"))
     voltage.fill_between(edges.repeat(2)[1:-1], lowest, highest, color=BLUE, alpha=0.12, lw=0)
     for axes, limit, label in (
@@ -132,8 +121,7 @@ def plot_grid(result: ResultTables) -> Figure:
     ):
         axes.axhline(limits[limit], color=VERMILION, ls=":", lw=2, label=label)
     for axes, label in ((loading, "Highest loading (%)"), (voltage, "Voltage range (pu)")):
-        axes.use_sticky_edges = False
-        axes.margins(y=0.1)
+        style.pad(axes)
         style_axes(axes, label)
     loading.set_ylim(bottom=0)
     minutes = round(result.summary["period_hours"] * 60)

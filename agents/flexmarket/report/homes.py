@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from flexmarket.errors import InputError
-from flexmarket.report import words
+from flexmarket.report import style, words
 from flexmarket.report.analysis import (
     blocks,
     contributors,
@@ -108,14 +108,9 @@ def plot_home(result: ResultTables, site: str | None = None) -> Figure:
     height_in = 1.6 if len(panels) <= _MOST_TALL_PANELS else 1.1
     figure, (home, *others) = stack([2.0, *[height_in] * len(panels), 1.1][: len(labels)])
     home.stairs(day["pv_kwh"], edges, fill=True, color=ORANGE, alpha=0.45, label="PV used")
-    home.stairs(
-        day["load_kwh"], edges, baseline=None, color=VERMILION, ls=":", linewidth=2, label="Load"
-    )
-    home.stairs(day["net_kwh"], edges, baseline=None, color=BLUE, linewidth=2.4, label="Net load")
-    home.stairs(
-        day["baseline_net_kwh"], edges, baseline=None, color="black", ls="--", label="Baseline"
-    )
-    home.set_title(site[:24], loc="right", fontsize="medium", fontweight="bold", parse_math=False)
+    style.steps(home, day["load_kwh"], "Load", VERMILION, ls=":", linewidth=2)
+    style.against_baseline(home, day["net_kwh"], day["baseline_net_kwh"], "Net load")
+    style.set_title(home, site[:24])
     for axes, traces in zip(others, panels.values(), strict=False):
         _draw_traces(axes, day, traces, result.summary.get("comfort_bands_c", {}))
     for axes in others[len(panels) :]:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.report import style
+from flexmarket.report.inventory import fitted_devices
 from flexmarket.report.style import BLUE, GREEN, GREY, ORANGE, VERMILION, Figure
 from flexmarket.report.words import count
 from flexmarket.scenario.scenario import Scenario
@@ -20,8 +21,7 @@ def plot_inputs(scenario: Scenario) -> Figure:
     """Draw load, PV and prices, and the weather, hot water and charging sessions if any."""
     sites, hours = scenario.sites, scenario.period_hours
     pumps, heaters, cars = (
-        {site.name: device for site in sites if (device := site.device(name))}
-        for name in ("heat_pump", "water_heater", "ev")
+        fitted_devices(scenario, n) for n in ("heat_pump", "water_heater", "ev")
     )
     figure, panels = style.stack([2.2, 1.5, *(1.3 for each in (pumps, heaters, cars) if each)])
     power, prices, *rest = panels
@@ -38,16 +38,14 @@ def plot_inputs(scenario: Scenario) -> Figure:
             _steps(prices, eur_kwh, "" if index else label, colour, dash)
     style.style_axes(prices, "Price (EUR/kWh)")
     if pumps:
-        pump: Any = next(iter(pumps.values()))
-        _steps(axes := rest.pop(0), pump.outdoor_c, "Outdoor temperature", GREY)
+        _steps(axes := rest.pop(0), pumps[0].outdoor_c, "Outdoor temperature", GREY)
         style.style_axes(axes, "°C")
     if heaters:
-        tanks: list[Any] = list(heaters.values())
-        drawn_kwh = np.sum([tank.hot_water_kwh for tank in tanks], axis=0)
+        drawn_kwh = np.sum([tank.hot_water_kwh for tank in heaters], axis=0)
         _steps(axes := rest.pop(0), drawn_kwh / hours, "Hot water drawn", BLUE)
         style.style_axes(axes, "Heat (kW)")
     if cars:
-        _sessions(rest.pop(0), list(cars.values()), hours, len(scenario.timestamps))
+        _sessions(rest.pop(0), cars, hours, len(scenario.timestamps))
     style.time_axis(panels[-1], scenario.timestamps, round(60 * hours))
     return figure
 
@@ -63,7 +61,7 @@ def save_inputs(scenario: Scenario, path: Path) -> None:
 
 
 def _steps(axes: Axes, values: Array, label: str, colour: str, dash: str = "-") -> None:
-    axes.stairs(values, baseline=None, label=label, color=colour, linestyle=dash, linewidth=1.6)
+    style.steps(axes, values, label, colour, linestyle=dash, linewidth=1.6)
 
 
 def _sessions(axes: Axes, cars: list[Any], hours: float, periods: int) -> None:

@@ -97,13 +97,14 @@ def _grid(scenario: Scenario, grid: Grid) -> Iterator[tuple[str, str]]:
             )
 
 
-def _fitted(scenario: Scenario, name: str) -> list[Any]:
+def fitted_devices(scenario: Scenario, name: str) -> list[Any]:
+    """Return the device called `name` of every site that has one."""
     return [device for site in scenario.sites if (device := site.device(name))]
 
 
 def _devices(scenario: Scenario) -> Iterator[tuple[str, str]]:
     for kind in scenario.settings.device_tables():
-        fitted = _fitted(scenario, kind.name)
+        fitted = fitted_devices(scenario, kind.name)
         resting = sum(device.uncontrolled for device in fitted)
         if kind.Table is not Settings or kind.source:
             title = kind.title or kind.name.replace("_", " ").capitalize()
@@ -116,18 +117,18 @@ def _devices(scenario: Scenario) -> Iterator[tuple[str, str]]:
 def _demand(scenario: Scenario) -> Iterator[tuple[str, str]]:
     """The weather, hot water and charging sessions, as the devices have them."""
     settings, stamps = scenario.settings, scenario.timestamps
-    for pump in _fitted(scenario, "heat_pump")[:1]:
+    for pump in fitted_devices(scenario, "heat_pump")[:1]:
         outdoor_c = pump.outdoor_c
         span = f"{outdoor_c.min():.1f} to {outdoor_c.max():.1f} °C"
         text = f"{span}, {outdoor_c.mean():.1f} on average; coldest at "
         text += f"{stamps[int(outdoor_c.argmin())]:%H:%M}"
         yield "Weather", text + "; synthetic" * (not settings.weather.file)
-    if heaters := _fitted(scenario, "water_heater"):
+    if heaters := fitted_devices(scenario, "water_heater"):
         drawn_kwh = np.array([heater.hot_water_kwh.sum() for heater in heaters])
         text = f"{kwh(drawn_kwh.sum())} of heat; {kwh(drawn_kwh.min())} to {kwh(drawn_kwh.max())}"
         is_drawn = scenario.synthetic or settings.profiles.synthetic_hot_water
         yield "Hot water", f"{text} a home" + "; synthetic" * is_drawn
-    if sessions := [each for car in _fitted(scenario, "ev") for each in car.sessions]:
+    if sessions := [each for car in fitted_devices(scenario, "ev") for each in car.sessions]:
         arrivals_h, departures_h, due_kwh = np.array(sessions).T
         text = (
             f"{count(len(sessions), 'session')}, {(arrivals_h <= 0).sum():,} under way at the "

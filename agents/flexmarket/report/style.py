@@ -6,12 +6,14 @@ engine would draw every figure twice in every run.
 
 import io
 import math
+from typing import Any
 
 import matplotlib.figure
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 # From Okabe and Ito's colour-blind-safe palette. Series also differ in dash or marker.
 BLUE, ORANGE, VERMILION, GREEN, GREY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#555555"
@@ -20,6 +22,8 @@ MARKERS = "os^vDPX*<"
 WIDTH_IN = 9.6
 #: A residual of zero is drawn here, at the foot of the logarithmic axis.
 RESIDUAL_FLOOR_KWH = 1e-3
+#: Where the legend of a panel goes.
+LEGEND_ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
 
 _MOST_TIME_TICKS = 8
 #: The room under a plot, for its x axis.
@@ -96,17 +100,33 @@ def time_axis(axes: Axes, starts: pd.DatetimeIndex, minutes: int) -> None:
     axes.set_xlabel(f"Time ({starts.tz})")
 
 
+def steps(axes: Axes, values: ArrayLike, label: str, colour: str, **line: Any) -> None:
+    """Draw one value for each period as a step line."""
+    axes.stairs(values, baseline=None, label=label, color=colour, **line)
+
+
+def against_baseline(axes: Axes, final: ArrayLike, baseline: ArrayLike, label: str) -> None:
+    """Draw a series with its baseline dashed on top. An empty `label` keeps both off the legend."""
+    steps(axes, final, label, BLUE, linewidth=2.4)
+    steps(axes, baseline, label and "Baseline", "black", linestyle="--")
+
+
+def shade(axes: Axes, is_shaded: ArrayLike, colour: str, **fill: Any) -> None:
+    """Shade the chosen periods over the whole height of the axes."""
+    spans = [(period, 1) for period in np.flatnonzero(is_shaded).tolist()]
+    axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), facecolor=colour, **fill)
+
+
+def pad(axes: Axes) -> None:
+    """Leave a margin above and below the data."""
+    axes.use_sticky_edges = False
+    axes.margins(y=0.1)
+
+
 def mark_request(axes: Axes, level: np.ndarray, label: str) -> None:
     """Shade the periods in which `level` is a number, and draw it there."""
     periods = np.flatnonzero(~np.isnan(level))
-    axes.broken_barh(
-        [(period, 1) for period in periods.tolist()],
-        (0, 1),
-        transform=axes.get_xaxis_transform(),
-        facecolor=ORANGE,
-        alpha=0.18,
-        zorder=0,
-    )
+    shade(axes, ~np.isnan(level), ORANGE, alpha=0.18, zorder=0)
     axes.plot(periods + 0.5, level[periods], "D", color=ORANGE, mec="black", label=label)
 
 
@@ -125,4 +145,4 @@ def style_axes(axes: Axes, label: str, legend: bool = True) -> None:
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
         axes.ticklabel_format(axis="y", useOffset=False)
     if legend:
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
+        axes.legend(ncols=4, borderpad=0, **LEGEND_ABOVE)

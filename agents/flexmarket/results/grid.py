@@ -175,18 +175,15 @@ def _topology(grid: Grid) -> dict[str, Any]:
 def _table(grid: Grid, flows: Mapping[str, Flow], timestamps: pd.DatetimeIndex) -> pd.DataFrame:
     """Build grid.csv. Each period has a row for every bus, and then for every branch."""
     elements = [*grid.buses, *grid.branches]
-    columns = {}
-    for state, flow in flows.items():
-        blank = np.full(flow.loading_percent.shape, np.nan)
-        columns[f"{state}_voltage_pu"] = np.vstack([flow.voltage_pu, blank])
-    for state, flow in flows.items():
-        blank = np.full(flow.voltage_pu.shape, np.nan)
-        columns[f"{state}_loading_percent"] = np.vstack([blank, np.abs(flow.loading_percent)])
+    voltages, loadings = {}, {}
+    for state, (voltage_pu, loading) in flows.items():
+        voltages[f"{state}_voltage_pu"] = np.vstack([voltage_pu, loading * np.nan])
+        loadings[f"{state}_loading_percent"] = np.vstack([voltage_pu * np.nan, np.abs(loading)])
     return pd.DataFrame(
         {
             "timestamp": timestamps.repeat(len(elements)),
             "element": elements * len(timestamps),
             "kind": [*["bus"] * len(grid.buses), *grid.branch_kinds] * len(timestamps),
-            **{name: values.T.ravel() for name, values in columns.items()},
+            **{name: values.T.ravel() for name, values in (voltages | loadings).items()},
         }
     )

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -69,10 +68,8 @@ def _draw_periods(
         for axes, columns in zip(panels, _PANELS.values(), strict=True):
             for column in columns:
                 axes.stairs(own[column], baseline=None, **line)
-        if len(capped := np.flatnonzero(own["capped"])):
-            spans = [(period, 1) for period in capped.tolist()]
-            shade: dict[str, Any] = {"facecolor": GREEN, "alpha": 0.12, "label": "Cap in force"}
-            load.broken_barh(spans, (0, 1), transform=load.get_xaxis_transform(), **shade)
+        if own["capped"].any():
+            style.shade(load, own["capped"], GREEN, alpha=0.12, label="Cap in force")
     if (grid := scenario.grid) is not None:
         loading.axhline(grid.max_loading_percent, color=GREY, lw=0.8, zorder=0.9, label="Limit")
         for limit_pu in (grid.min_voltage_pu, grid.max_voltage_pu):

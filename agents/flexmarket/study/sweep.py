@@ -74,13 +74,8 @@ class Sweep:
         table, keys = self.table, [key for key in self.varied if key != "seed"]
         settings = table[keys].to_dict("index")
         points = pd.Series([repr(settings.get(index)) for index in table.index], table.index)
-        counts = pd.DataFrame(
-            {
-                "runs": 1,
-                "failed": table["error"].ne(""),
-                "unconverged": table["converged"].eq(False),
-            }
-        )
+        failed, unconverged = table["error"].ne(""), table["converged"].eq(False)
+        counts = pd.DataFrame({"runs": 1, "failed": failed, "unconverged": unconverged})
         figures = table[_MEASURES].astype(float).groupby(points, sort=False)
         spread = figures.agg(["mean", "std", "min", "max"])
         spread.columns = pd.Index(["_".join(column) for column in spread.columns])
@@ -303,7 +298,5 @@ def _run(scenario: Scenario, broker: str, keep_result: bool) -> tuple[Row, Files
         with tempfile.TemporaryDirectory() as scratch:
             saved = result.save(Path(scratch, "result"))
             files = {file.name: file.read_bytes() for file in saved.iterdir()}
-    remarks = {"warnings": " ".join(summary["warnings"]), "error": ""}
-    return trade_totals(result, _SUMMED) | {
-        name: summary[name] for name in _COPIED
-    } | remarks, files
+    row = trade_totals(result, _SUMMED) | {name: summary[name] for name in _COPIED}
+    return row | {"warnings": " ".join(summary["warnings"]), "error": ""}, files

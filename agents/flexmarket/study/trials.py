@@ -78,8 +78,8 @@ class TrialRunner:
 
     def __init__(self, scenario: Scenario, broker: str, watch: Watcher | None) -> None:
         self._scenario, self._broker, self._watch = scenario, broker, watch
-        self._pool: ExitStack | None = None
-        self._has_started = False
+        self._pool = ExitStack()
+        self._has_started = self._has_pool = False
 
     def __enter__(self) -> Self:
         return self
@@ -106,14 +106,14 @@ class TrialRunner:
             return Trial(label, None, error=cause_of(error))
 
     def _open_pool(self) -> None:
-        if self._pool is None:
-            self._pool, scenario = ExitStack(), self._scenario
-            self._pool.enter_context(early_pool(scenario.settings.solver, len(scenario.sites)))
+        if not self._has_pool:
+            solver, sites = self._scenario.settings.solver, len(self._scenario.sites)
+            self._pool.enter_context(early_pool(solver, sites))
+            self._has_pool = True
 
     def _close_pool(self) -> None:
-        if self._pool is not None:
-            self._pool.close()
-            self._pool = None
+        self._has_pool = False
+        self._pool.close()
 
 
 def results_of(trials: Sequence[Trial]) -> dict[str, Result]:

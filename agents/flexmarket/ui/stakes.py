@@ -11,8 +11,9 @@ from flexmarket.grid.flow import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexmarket.market.decision import Offer
 from flexmarket.market.needs import Capacity, Position
 from flexmarket.protocol.buyer_messages import Baseline, Prognosis
+from flexmarket.report.feeder import grid_extremes
 from flexmarket.report.words import count, eur, kwh, to_add_up
-from flexmarket.results.grid import site_loads_kwh, summarise_flow
+from flexmarket.results.grid import summarise_flow
 from flexmarket.results.tables import ResultTables
 from flexmarket.scenario.scenario import Scenario
 
@@ -186,7 +187,7 @@ class GridStakes(LoadStakes):
         return {"text": text, "charts": self._charts(stamps, [without, with_offer], lines)}
 
     def consequence(self, result: ResultTables) -> Consequence:
-        state, series = self._metered_flow(result, "net_kwh")
+        state, series = _stored_flow(result, "metered")
         violations, paid_eur = _violations(state), self._paid_eur(result)
         cells = {"Violated periods": f"{state['violated_periods']:,}"}
         cells["Violations"] = f"{violations:,}"
@@ -205,17 +206,10 @@ class GridStakes(LoadStakes):
         )
 
     def charts(self, result: ResultTables, rows: Mapping[str, Consequence]) -> list[dict[str, Any]]:
-        state, baseline = self._metered_flow(result, "baseline_net_kwh")
+        state, baseline = _stored_flow(result, "baseline")
         series = {"Baseline": baseline} | {name: row.series for name, row in rows.items()}
         states = [state, result.summary["grid"]["metered"]]
         return self._charts(self._scenario.timestamps, states, series)
-
-    def _metered_flow(
-        self, result: ResultTables, column: str
-    ) -> tuple[dict[str, Any], dict[str, Array]]:
-        stamps = self._scenario.timestamps
-        net_kwh = site_loads_kwh(self._grid, result.schedules, column, stamps).fillna(0)
-        return self._flow(net_kwh.to_numpy(float), stamps)
 
     def _flow(
         self, net_kwh: Array, stamps: pd.DatetimeIndex
@@ -260,6 +254,12 @@ def stakes_of(scenario: Scenario, index: int) -> LoadStakes:
     """Return the stakes of the scenario's buyer at `index`."""
     grid = scenario.buyers[index].grid
     return LoadStakes(scenario, index) if grid is None else GridStakes(scenario, index, grid)
+
+
+def _stored_flow(result: ResultTables, state: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the summary of a result's baseline or metered flow, and its extremes by period."""
+    extremes = grid_extremes(result, state).to_numpy().T
+    return result.summary["grid"][state], dict(zip(_CHART_OF.values(), extremes, strict=True))
 
 
 def _eur(value_eur: float) -> str:
