@@ -179,6 +179,20 @@ def test_re_plans_that_never_move_the_price_get_no_chart(tmp_path):
     assert [each["title"] for each in view["searches"]] == ["Session 1, offer for the DSO"]
 
 
+def test_each_search_of_one_stage_gets_its_own_chart(tmp_path):
+    run = LiveRun(own_scenario(tmp_path, asks("dso", 1)))
+    try:
+        while not (view := run.step(None))["story"]:
+            pass
+        rounds = run._market.aggregator.record.rounds
+        rounds += [each.model_copy(update={"search": 9}) for each in rounds]
+        first, second = run.view()["searches"]
+    finally:
+        run.close()
+    assert [first] == view["searches"]
+    assert second == first | {"title": "Offer for the DSO, search 2"}
+
+
 @pytest.fixture(scope="module")
 def client():
     return _app(None, {}).test_client()

@@ -1,10 +1,12 @@
-"""What is at stake for each buyer: its zone's overload or its imbalance, before and after."""
+"""Describe each buyer's zone overload or imbalance, at the baseline and as metered."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from flexmarket.market.band import Band
 from flexmarket.report.words import amount, buyer, count, eur, kwh, windows
 from flexmarket.results.tables import ResultTables
 
@@ -27,14 +29,15 @@ def has_position(rows: pd.DataFrame) -> bool:
 
 def excess_kwh(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
     """Return how far the load in `column` lies above (+) or below (−) the limits or position."""
-    if has_position(rows):
-        return (rows[column] - rows["position_kwh"]).fillna(0.0)
-    zone_kwh = rows[column] + rows["other_load_kwh"]
-    return (zone_kwh - zone_kwh.clip(-rows["export_limit_kwh"], rows["import_limit_kwh"])).fillna(0)
+    other_kwh, position_kwh = rows["other_load_kwh"], rows["position_kwh"]
+    limits = -rows["export_limit_kwh"] - other_kwh, rows["import_limit_kwh"] - other_kwh
+    low, high = (position_kwh, position_kwh) if has_position(rows) else limits
+    band = Band(np.fmax(low.to_numpy(float), -np.inf), np.fmin(high.to_numpy(float), np.inf))
+    return pd.Series(band.excess_kwh(rows[column].to_numpy(float)), rows.index).fillna(0.0)
 
 
 def tell_needs(result: ResultTables, dated: bool) -> Iterator[list[str]]:
-    """Yield a paragraph for each buyer with a limit or a position, on why it asks what it does."""
+    """Yield a paragraph for each buyer with a limit or a position, that explains its request."""
     hours = result.summary["period_hours"]
     for entry, rows in buyer_loads(result):
         excess = excess_kwh(rows, "baseline_kwh").abs()
@@ -78,20 +81,21 @@ def _trades_of(result: ResultTables, entry: Mapping[str, Any]) -> list[Mapping[s
 def _link_to_request(
     result: ResultTables, entry: Mapping[str, Any], excess: "pd.Series[float]"
 ) -> list[str]:
-    """Say how the request follows from the excess, as far as the numbers bear that out."""
+    """Explain the requested energy by the overload or imbalance, where the amounts agree."""
     asked_kwh = sum(trade["requested_kwh"] for trade in _trades_of(result, entry))
     if asked_kwh < _VISIBLE_KWH:
         return []
     if abs(excess.sum() - asked_kwh) < _VISIBLE_KWH:
-        return [f"That is why it asks for {kwh(asked_kwh)}."]
+        return [f"The buyer therefore asks for {kwh(asked_kwh)}."]
     tolerance_kwh = entry["tolerance_kwh"] or 0.0
     if abs(excess[excess > tolerance_kwh].sum() - asked_kwh) < _VISIBLE_KWH:
         return [
-            f"It leaves up to {kwh(tolerance_kwh)} a period alone, so it asks for {kwh(asked_kwh)}."
+            f"The buyer tolerates up to {kwh(tolerance_kwh)} a period, "
+            f"and so asks for {kwh(asked_kwh)}."
         ]
     return [
-        f"It asks for {kwh(asked_kwh)} in all, as each request follows the plans of its own "
-        "session and includes any amount that the scenario states."
+        f"The buyer asks for {kwh(asked_kwh)} in all. Each request follows from the baseline of "
+        "its own session, and includes any amount that the scenario states."
     ]
 
 
@@ -127,7 +131,7 @@ def _imbalance(entry: Mapping[str, Any], rows: pd.DataFrame, column: str) -> str
     ]
     who = f"the customers of the {buyer(entry)}"
     if not sides:
-        return f"{who} take just what it has bought."
+        return f"{who} take exactly the energy that it has bought."
     total_kwh, price = excess.abs().sum(), entry["imbalance_eur_kwh"]
     cost = "" if price is None else f", which costs {eur(price * total_kwh)} at {eur(price)} a kWh"
     return (

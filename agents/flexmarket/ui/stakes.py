@@ -8,6 +8,7 @@ import pandas as pd
 
 from flexmarket.base import Array
 from flexmarket.grid.flow import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU, Grid
+from flexmarket.market.band import Band
 from flexmarket.market.decision import Offer
 from flexmarket.market.needs import Capacity, Position
 from flexmarket.protocol.buyer_messages import Baseline, Prognosis
@@ -34,17 +35,6 @@ class Consequence(NamedTuple):
     """What is drawn, by the chart's title."""
 
 
-class _Band(NamedTuple):
-    """The net load that the buyer's customers should stay within, in kWh; NaN for no bound."""
-
-    low: Array
-    high: Array
-
-    def excess_kwh(self, net_kwh: Array) -> float:
-        beyond = np.fmax(np.fmax(net_kwh - self.high, self.low - net_kwh), 0)
-        return float(beyond.sum())
-
-
 class LoadStakes:
     """A buyer's load against its zone's capacity, its position, or else what it asked for."""
 
@@ -67,7 +57,7 @@ class LoadStakes:
         band = self._band(window, offer.baseline_kwh, offer.requested_kwh + baseline.requested_kwh)
         declined_kwh = offer.baseline_kwh - baseline.ordered_kwh
         ordered_kwh = declined_kwh - offer.flex_kwh
-        without, with_offer = band.excess_kwh(declined_kwh), band.excess_kwh(ordered_kwh)
+        without, with_offer = _missed_kwh(band, declined_kwh), _missed_kwh(band, ordered_kwh)
         cost = "" if self._eur_kwh is None else f", which costs you {eur(without * self._eur_kwh)}"
         text = (
             f"Without this offer your {self._harm} is {kwh(without)}{cost}. The whole offer leaves "
@@ -82,7 +72,10 @@ class LoadStakes:
     def consequence(self, result: ResultTables) -> Consequence:
         """Measure the metered load of a finished market against the buyer's limits."""
         net_kwh = self._load_kwh(result, "net_kwh")
-        excess_kwh, paid_eur = self._final_band(result).excess_kwh(net_kwh), self._paid_eur(result)
+        excess_kwh, paid_eur = (
+            _missed_kwh(self._final_band(result), net_kwh),
+            self._paid_eur(result),
+        )
         cells = {self._harm.capitalize(): kwh(excess_kwh), _PAID: _eur(paid_eur)}
         rank: tuple[float, ...] = (round(excess_kwh, 3), paid_eur)
         if self._eur_kwh is not None:
@@ -114,16 +107,15 @@ class LoadStakes:
     def _by_period(self, values: "pd.Series[float]") -> Array:
         return np.asarray(values.reindex(self._scenario.timestamps, fill_value=0.0), dtype=float)
 
-    def _band(self, window: slice, baseline_kwh: Array, requested_kwh: Array) -> _Band:
+    def _band(self, window: slice, baseline_kwh: Array, requested_kwh: Array) -> Band:
         if isinstance(self._need, Capacity):
-            edges = vars(self._need.band(window)).values()
-            return _Band(*(np.where(np.isinf(edge), np.nan, edge) for edge in edges))
+            return self._need.band(window)
         if isinstance(self._need, Position):
-            return _Band(self._need.bought_kwh[window], self._need.bought_kwh[window])
-        target_kwh = baseline_kwh - requested_kwh
-        return _Band(*(np.where(way * requested_kwh > 0, target_kwh, np.nan) for way in (-1, 1)))
+            bought_kwh = self._need.bought_kwh[window]  # NaN where there is no position
+            return Band(np.fmax(bought_kwh, -np.inf), np.fmin(bought_kwh, np.inf))
+        return Band.no_worse(baseline_kwh - requested_kwh, requested_kwh)
 
-    def _final_band(self, result: ResultTables) -> _Band:
+    def _final_band(self, result: ResultTables) -> Band:
         rows = result.flexibility
         own = rows[rows["buyer"] == self._buyer.terms.name].groupby("timestamp")
         baseline_kwh, requested_kwh = own["baseline_kwh"].last(), own["requested_kwh"].sum()
@@ -147,7 +139,7 @@ class LoadStakes:
         loads |= {name: row.series[self._title] for name, row in rows.items()}
         return [self._chart(slice(None), self._final_band(result), loads)]
 
-    def _chart(self, window: slice, band: _Band, loads: Mapping[str, Array]) -> dict[str, Any]:
+    def _chart(self, window: slice, band: Band, loads: Mapping[str, Array]) -> dict[str, Any]:
         """Convert to kW. A zone's capacity is for all its load, so the others' is added."""
         other_kwh = self._need.other_load_kwh[window] if isinstance(self._need, Capacity) else 0.0
         hours = self._scenario.period_hours
@@ -155,7 +147,7 @@ class LoadStakes:
             self._title,
             self._scenario.timestamps[window],
             self._limit,
-            [(edge + other_kwh) / hours for edge in band],
+            [(edge + other_kwh) / hours for edge in (band.min_kwh, band.max_kwh)],
             {name: (load + other_kwh) / hours for name, load in loads.items()},
             _UNSEEN_KWH / hours,
         )
@@ -260,6 +252,11 @@ def _stored_flow(result: ResultTables, state: str) -> tuple[dict[str, Any], dict
     """Return the summary of a result's baseline or metered flow, and its extremes by period."""
     extremes = grid_extremes(result, state).to_numpy().T
     return result.summary["grid"][state], dict(zip(_CHART_OF.values(), extremes, strict=True))
+
+
+def _missed_kwh(band: Band, net_kwh: Array) -> float:
+    """Return the total energy by which a net load lies outside a band."""
+    return float(np.abs(band.excess_kwh(net_kwh)).sum())
 
 
 def _eur(value_eur: float) -> str:
