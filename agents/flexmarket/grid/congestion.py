@@ -1,7 +1,7 @@
-"""From a power flow to congestion points: linear limits on the sites' net loads.
+"""Linearise a power flow into congestion points: limits on weighted sums of the sites' net loads.
 
-A point keeps the weights with which it was found, so that the aggregator's prices on it stay
-valid. Only its limits are corrected, each by flows near the plans in hand.
+A point's weights never change, so that the aggregator's prices for the point stay valid. Only its
+limits are corrected, by power flows near the current plans.
 """
 
 from dataclasses import dataclass
@@ -14,13 +14,13 @@ from flexmarket.grid.flow import FlowError, Grid
 from flexmarket.protocol.buyer_messages import CongestionPoint, PointKind
 from flexmarket.protocol.envelope import series
 
-#: An element that passes its limit by no more than this is left alone.
+#: The DSO ignores an overload (percentage points) or a voltage violation (pu) up to this size.
 _TOLERANCES = 0.08, 1.5e-4
-#: A site that counts less than this, against the one that counts most, is left out of a point.
+#: A site whose weight is below this share of the largest weight is left out of a point.
 _LEAST_WEIGHT = 0.02
-#: An element is beyond the sites' reach if so much at every site moves it by one tolerance.
+#: The sites cannot relieve an element if this power at every site moves it less than a tolerance.
 _FUTILE_KW = 10.0
-#: No flow is run further than this from the plans, at any one site.
+#: The largest change of a site's net load from its plan in one correction of a limit.
 _REACH_KW = 20.0
 _MOST_POINTS = 200
 _CORRECTIONS, _SWEEPS = 2, 20
@@ -37,9 +37,10 @@ class _Point:
 
 
 class CongestionFinder:
-    """A DSO's view of its grid through a run. Net loads are in kWh, by site and period.
+    """Finds and corrects a DSO's congestion points during a run.
 
-    An element has two rows, one for each direction. Its excess is counted in tolerances.
+    Net loads are arrays of sites x periods. A row is one limit of one branch or bus, in the order
+    of `Grid.excess`. A row's excess is (value − limit) / tolerance.
     """
 
     def __init__(self, grid: Grid, period_hours: float) -> None:
@@ -49,7 +50,7 @@ class CongestionFinder:
         self._limits_kw: dict[int, Array] = {}
 
     def examine(self, baseline_kwh: Array) -> tuple[tuple[CongestionPoint, ...], Array]:
-        """The congestion points, and the least flexibility that would cure each period.
+        """Return the baseline's congestion points, and the least flexibility that relieves them.
 
         Raises FlowError if the baseline's flow does not converge.
         """
@@ -59,9 +60,10 @@ class CongestionFinder:
         return self._messages(), self._cure_kw(net_kw) * is_congested * self._hours
 
     def assess(self, planned_kwh: Array) -> tuple[CongestionPoint, ...]:
-        """Corrected points, or none if the limits that were sent tell the truth about the plans.
+        """Check plans by AC power flow, and return corrected congestion points if needed.
 
-        So plans pass that fall short of a limit in plain view: correcting it would not help.
+        A correction is needed if plans that keep the sent limits still congest the grid. Plans
+        that already violate a sent limit trigger no correction.
         """
         net_kw = planned_kwh / self._hours
         solvable_kw, excess = self._solvable(net_kw)
@@ -79,7 +81,7 @@ class CongestionFinder:
         return ()
 
     def _update(self, net_kw: Array) -> None:
-        """Set the limits. Add the worst element as a point, until keeping them cures all."""
+        """Recompute the limits, and add the worst violation as a point until none would remain."""
         self._limits_kw = {row: self._limit_kw(row, net_kw) for row in self._points}
         while len(self._points) < _MOST_POINTS:
             cured_kw, excess = self._solvable(self._projected(net_kw))
@@ -99,7 +101,10 @@ class CongestionFinder:
             self._limits_kw[row] = self._limit_kw(row, net_kw)
 
     def _limit_kw(self, row: int, net_kw: Array) -> Array:
-        """In each period, where the element meets its limit as the sites move by their weights."""
+        """Return a point's limit: the weighted net load at which the excess is zero, by period.
+
+        Newton steps find the limit, moving each site's net load in proportion to its weight.
+        """
         point = self._points[row]
         weights, limit_kw = point.weights, np.full(net_kw.shape[1], point.usual_limit_kw)
         for _ in range(_CORRECTIONS):
@@ -111,7 +116,7 @@ class CongestionFinder:
         return limit_kw
 
     def _projected(self, net_kw: Array) -> Array:
-        """Net loads near these that keep the limits, by projecting on each in turn."""
+        """Return nearby net loads that keep all points' limits, by alternating projections."""
         cured_kw = net_kw.copy()
         for _ in range(_SWEEPS):
             for row, limit_kw in self._limits_kw.items():
@@ -121,9 +126,10 @@ class CongestionFinder:
         return np.asarray(net_kw + (cured_kw - net_kw).clip(-5 * _REACH_KW, 5 * _REACH_KW))
 
     def _cure_kw(self, net_kw: Array) -> Array:
-        """What it takes if the site that counts most cures each point, the narrowest first.
+        """Return the least change of power that relieves all points; positive for less load.
 
-        So a kW that relieves nested points is counted once. It is positive for less load.
+        Each point is relieved at its site of largest weight. Points with the smallest sum of
+        weights come first, so a kW that relieves nested points is counted once.
         """
         change_kw = np.zeros_like(net_kw)
         for row in sorted(self._limits_kw, key=lambda row: abs(self._points[row].weights).sum()):
@@ -134,7 +140,7 @@ class CongestionFinder:
         return np.asarray(np.copysign(np.abs(change_kw).sum(axis=0), change_kw.sum(axis=0)))
 
     def _solvable(self, net_kw: Array) -> tuple[Array, Array]:
-        """The net loads, scaled down where the flow does not converge, and the excess."""
+        """Scale the net loads down until the flow converges, and return them with their excess."""
         net_kw = net_kw.copy()
         while True:
             try:

@@ -33,7 +33,7 @@ class FileElement:
         return value is not None and not (isinstance(value, float) and math.isnan(value))
 
     def number(self, key: str, default: float | None = None) -> float:
-        """The finite number under `key`. It is required unless there is a default."""
+        """Return the finite number under `key`, which is required unless there is a default."""
         if not self.has(key):
             if default is None:
                 raise ValueError(f"{key} is missing")
@@ -69,7 +69,7 @@ def read_each(elements: Iterable[FileElement], read: Callable[[FileElement], Non
 
 
 def refuse_unmodelled(elements: list[FileElement]) -> None:
-    """Raise InputError if there are any, naming the first of each kind."""
+    """Raise InputError for elements that the flow cannot model, naming the first of each kind."""
     by_table: dict[str, list[FileElement]] = {}
     for element in elements:
         by_table.setdefault(element.table, []).append(element)

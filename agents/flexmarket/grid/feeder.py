@@ -21,7 +21,7 @@ _KVA_PER_HOME, _LEAST_KVA = 4.0, 25.0
 _CABLES = {50: (0.642 + 0.083j, 142.0), 120: (0.225 + 0.08j, 242.0), 150: (0.208 + 0.08j, 270.0)}
 #: The chance that a home starts a side street, which leaves from one of the last few homes.
 _FORK_CHANCE, _FORK_REACH = 0.2, 4
-#: Sets the feeder's random numbers apart from the others of the same seed.
+#: Gives the feeder a random stream of its own, apart from others with the same seed.
 _STREAM = 0x67726964
 
 
@@ -41,7 +41,7 @@ class FeederSettings(Settings):
 
 
 def synthetic_feeder(settings: FeederSettings, homes: int, seed: int) -> Network:
-    """A 20/0.4 kV transformer and its cables. Home n, counted from 1, has the bus of index n."""
+    """Generate a 20/0.4 kV transformer and its cables. Home n, counted from 1, is at bus n."""
     source, busbar = homes + 1, 0
     network = Network(
         {source: NetworkBus("source", _MEDIUM_V), busbar: NetworkBus("busbar", _LOW_V)}

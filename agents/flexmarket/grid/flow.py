@@ -25,11 +25,11 @@ _MOST_ITERATIONS = 30
 
 
 class Flow(NamedTuple):
-    """The state of a grid in several cases, one a column."""
+    """The result of a power flow, with one column for each case."""
 
     #: Buses x cases.
     voltage_pu: Array
-    #: Branches x cases: the current at the worse end, against the rated one. It is positive where
+    #: Branches x cases: the current over the rated current, at the more loaded end. Positive where
     #: active power flows from the branch's first end to its second.
     loading_percent: Array
 
@@ -100,7 +100,7 @@ class Grid:
 
     @cached_property
     def is_watched(self) -> Mask:
-        """By bus, whether it is held to the voltage band. A source's bus is not."""
+        """Whether the voltage limits apply to each bus. They do not apply to a source's bus."""
         return ~np.isin(np.arange(len(self.buses)), self.source_buses)
 
     @cached_property
@@ -110,7 +110,7 @@ class Grid:
         return None if None in positions else np.array(positions)
 
     def by_site(self, net_kwh: Mapping[str, Sequence[float]]) -> Array:
-        """Stack net loads in the order of `sites`. A site that is not named counts as idle."""
+        """Stack net loads in the order of `sites`. A site that is not named has no load."""
         idle_kwh = np.zeros(len(next(iter(net_kwh.values()))))
         return np.array([net_kwh.get(site, idle_kwh) for site in self.sites], dtype=float)
 
@@ -157,10 +157,11 @@ class Grid:
         return [value - limit for value, limit in zip(values, limits, strict=True)]
 
     def sensitivities(self, net_kw: Array) -> Flow:
-        """The change for each kW more at each site, as elements x sites, at one operating point.
+        """Return the change of each voltage and loading per kW at each site, as elements x sites.
 
-        Where that kW turns a branch's flow round, its signed loading jumps by twice its reactive
-        part, so there only the active part counts. Raises FlowError as `flow` does, with case 0.
+        The changes are finite differences at the operating point `net_kw`, one value a site. If the
+        added kW reverses a branch's flow, the signed loading jumps by twice its reactive part, so
+        only the active part counts there. Raises FlowError as `flow` does, with case 0.
         """
         loaded, column = np.unique(self.site_bus, return_inverse=True)
         steps_kw = _STEP_KW * np.eye(len(loaded), len(loaded) + 1, 1)
@@ -176,7 +177,7 @@ class Grid:
         return Flow(voltage_step, np.where(keeps_direction, loading_step, active_step))
 
     def _by_bus(self, net_kw: Array) -> Array:
-        """The net load of each bus that has sites, in the order of the buses."""
+        """Sum the sites' net loads by bus, for the buses that have sites, in the buses' order."""
         if net_kw.ndim != 2 or len(net_kw) != len(self.sites) or not np.isfinite(net_kw).all():
             raise ValueError(f"net_kw should be finite, with a row for {len(self.sites)} sites")
         loaded, row = np.unique(self.site_bus, return_inverse=True)
@@ -185,7 +186,7 @@ class Grid:
         return bus_kw
 
     def _solve(self, bus_kw: Array) -> tuple[Flow, Array]:
-        """The flow, and the part of each loading that is active current."""
+        """Run the power flow. Also return the part of each loading that is active current."""
         from power_grid_model.errors import PowerGridBatchError  # type: ignore[attr-defined]
 
         cases, branches = bus_kw.shape[1], self.circuit.branches
@@ -227,7 +228,7 @@ class Grid:
 
 
 def _model(circuit: Circuit, site_buses: Sequence[int]) -> tuple[Any, Any]:
-    """The circuit in power-grid-model, and the ids of an empty load at each of `site_buses`."""
+    """Build the power-grid-model, and return it with the ids of zero loads at `site_buses`."""
     from power_grid_model import PowerGridModel, initialize_array
 
     def branch_row(ends: tuple[int, int], z: complex, y: complex, ratio: complex) -> list[float]:

@@ -39,7 +39,7 @@ class NetworkBranch(NamedTuple):
 
 
 class VoltageSource(NamedTuple):
-    """The grid above: a voltage behind the impedance that its short-circuit power implies."""
+    """The upstream grid: a voltage behind the impedance that its short-circuit power implies."""
 
     bus: int
     voltage_pu: float
@@ -49,13 +49,13 @@ class VoltageSource(NamedTuple):
 
 
 class FixedLoad(NamedTuple):
-    """Background that is the same in every period. Consumption is positive."""
+    """A background load that is the same in every period. Consumption is positive."""
 
     name: str
     bus: int
     #: P + jQ at the bus's rated voltage.
     power_va: complex
-    #: The power goes with the voltage to this exponent: 1 is a fixed current, 2 an impedance.
+    #: The power is proportional to voltage^exponent: 1 is a constant current, 2 an impedance.
     exponent: int = 0
 
 
@@ -69,11 +69,11 @@ class Network:
     loads: list[FixedLoad] = field(default_factory=list)
     #: Pairs of buses that a closed switch or a link makes one.
     ties: list[tuple[int, int]] = field(default_factory=list)
-    #: What the file holds that has no effect, though its author may expect one.
+    #: Warnings about parts of the file that the power flow ignores.
     warnings: list[str] = field(default_factory=list)
 
     def ratio(self, ends: tuple[int, int], turns: float, shift_rad: float) -> complex:
-        """The `ratio` of a transformer with this turns ratio between these buses."""
+        """Return the complex per-unit ratio of a transformer between the buses `ends`."""
         first_v, second_v = (self.buses[end].rated_v for end in ends)
         return cmath.rect(turns * second_v / first_v, shift_rad)
 
@@ -81,7 +81,16 @@ class Network:
 def winding_impedances(
     rated_va: float, rated_v: float, uk_pu: float, copper_w: float, i0_pu: float, iron_w: float
 ) -> tuple[complex, complex]:
-    """A transformer's series impedance and magnetising admittance, on the side of `rated_v`."""
+    """Return a transformer's series impedance and magnetising admittance, in ohm and siemens.
+
+    Args:
+        rated_va: The rated apparent power.
+        rated_v: The rated voltage of the side to which the results refer.
+        uk_pu: The short-circuit voltage.
+        copper_w: The short-circuit loss.
+        i0_pu: The no-load current.
+        iron_w: The no-load loss.
+    """
     base_ohm, r_pu, g_pu = rated_v**2 / rated_va, copper_w / rated_va, iron_w / rated_va
     if abs(r_pu) > abs(uk_pu):
         raise ValueError("the real part of its short-circuit voltage exceeds the whole")

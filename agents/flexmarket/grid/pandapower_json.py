@@ -28,7 +28,7 @@ _SWITCH_RX_RATIO = 2.0
 
 
 def read_pandapower(net: Mapping[str, Any]) -> Network:
-    """The network in a pandapowerNet's tables. Raises InputError, naming the element at fault."""
+    """Read a pandapowerNet's tables. Raises InputError, naming the element at fault."""
     reader = _PandapowerReader(net)
     refuse_unmodelled(
         [
@@ -105,7 +105,7 @@ class _PandapowerReader:
         )
 
     def _position(self, bus: FileElement) -> tuple[float, float] | None:
-        """From the GeoJSON of pandapower 3 or the table of pandapower 2. It is only drawn."""
+        """Read a bus's coordinates, from pandapower 3's GeoJSON or pandapower 2's table."""
         try:
             if geo := bus.values.get("geo"):
                 x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
@@ -183,7 +183,7 @@ class _PandapowerReader:
         )
 
     def _tap(self, trafo: FileElement, side: str) -> complex:
-        """The factor by which the tap changers on one side change that winding's voltage."""
+        """Return the factor by which one side's tap changers scale that winding's voltage."""
         factor: complex = 1
         for tap in ("tap", "tap2"):
             is_set = trafo.has(f"{tap}_pos") and trafo.has(f"{tap}_neutral")
@@ -211,7 +211,7 @@ class _PandapowerReader:
         self.network.sources.append(VoltageSource(bus, source.positive("vm_pu"), angle_rad))
 
     def load(self, load: FileElement) -> None:
-        """A load, a storage or a static generator, with any parts that follow the voltage.
+        """Add a load, a storage or a static generator, with any voltage-dependent parts.
 
         The phases of an asymmetric one add up.
         """

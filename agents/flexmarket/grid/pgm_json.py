@@ -25,7 +25,7 @@ _REGULATOR = "transformer_tap_regulator"
 
 
 def read_pgm(document: Mapping[str, Any]) -> Network:
-    """The network in a dataset. Raises InputError, naming the element at fault."""
+    """Read the network of a dataset. Raises InputError, naming the element at fault."""
     if document.get("is_batch") or document.get("type", "input") != "input":
         raise InputError("this power-grid-model dataset should be a single one of type 'input'")
     tables, network = _tables(document), Network()
@@ -49,7 +49,7 @@ def read_pgm(document: Mapping[str, Any]) -> Network:
 
 
 def _tables(document: Mapping[str, Any]) -> dict[str, list[FileElement]]:
-    """The elements that are switched on. A row is a mapping, or a list in the compact form."""
+    """Return the elements in service, by table. A row is a mapping or, if compact, a list."""
     tables = {}
     for table, rows in document.get("data", document).items():
         try:
@@ -105,7 +105,7 @@ def _transformer(network: Network, unit: FileElement) -> None:
     tapped_v[unit.flag("tap_side", False)] += steps * unit.number("tap_size", 0)
 
     def at_tap(key: str) -> float:
-        """A value that runs linearly from the nominal tap to the last."""
+        """Interpolate a value linearly from the nominal tap to the last."""
         end, last = ("max", highest) if steps > 0 else ("min", lowest)
         share = (position - nominal) / (last - nominal) if steps and last != nominal else 0
         value = unit.number(key)
@@ -156,7 +156,7 @@ def _shunt(network: Network, shunt: FileElement) -> None:
 
 
 def _load(network: Network, load: FileElement) -> None:
-    """A load or a generator. The phases of an asymmetric one add up."""
+    """Add a load or a generator. The phases of an asymmetric one add up."""
 
     def total(key: str) -> float:
         value = load.values.get(key)

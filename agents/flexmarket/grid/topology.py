@@ -1,4 +1,4 @@
-"""From a network as described to its energised part, with tied buses made one."""
+"""Reduce a network to its energised part, and merge buses that closed switches connect."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,7 +20,10 @@ class Circuit(NamedTuple):
 
 
 def energised(network: Network) -> Circuit:
-    """What the sources supply. Raises InputError if there is none, or a load is on an island."""
+    """Return the part of a network that its sources supply.
+
+    Raises InputError if no source is in service, or if a load is on an island.
+    """
     live = {index for index, bus in network.buses.items() if bus.in_service}
     ties = [ends for ends in network.ties if live.issuperset(ends)]
     branches = [
@@ -63,7 +66,7 @@ def energised(network: Network) -> Circuit:
 
 
 def describe_bus(network: Network, index: int) -> str:
-    """A bus as an error names it."""
+    """Return a bus's index and name, for an error message."""
     name = network.buses[index].name
     return f"bus {index}" + f" ({name!r})" * bool(name)
 
@@ -120,7 +123,7 @@ def _groups(buses: Iterable[int], pairs: Iterable[tuple[int, int]]) -> dict[int,
 def _no_load(
     network: Network, branch: NetworkBranch, ends: Sequence[int | None]
 ) -> Iterator[FixedLoad]:
-    """What a branch draws that is open at one end, or has both on one bus."""
+    """Yield the no-load power of a branch that is open at one end, or has both ends on one bus."""
     half = branch.shunt_siemens / 2
     siemens = half + half / (1 + half * branch.series_ohm) * (None in ends)
     power_va = siemens.conjugate() * network.buses[branch.ends[1]].rated_v ** 2
@@ -130,7 +133,7 @@ def _no_load(
 
 
 def _unique(names: Sequence[str], marks: Sequence[int]) -> list[str]:
-    """The names, with its mark added to each that is not the only one."""
+    """Make names unique, by appending `#` and its mark to each repeated name."""
     while len(counts := Counter(names)) < len(names):
         names = [
             f"{name} #{mark}" if counts[name] > 1 else name

@@ -1,4 +1,4 @@
-"""The grid's part of the story: what the power flow found, and what each congestion point cost."""
+"""Describe the grid for the story: the power flow's results, and each congestion point's cost."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -26,7 +26,7 @@ def tell_baseline_flow(summary: Mapping[str, Any], dated: bool) -> list[str]:
 
 
 def tell_metered_flow(summary: Mapping[str, Any]) -> list[str]:
-    """Say how the grid stood afterwards. The warnings name what is left."""
+    """Describe the power flow of the metered load. The warnings name any remaining violation."""
     if "grid" not in summary:
         return []
     before, after = summary["grid"]["baseline"], summary["grid"]["metered"]
@@ -40,7 +40,7 @@ def tell_metered_flow(summary: Mapping[str, Any]) -> list[str]:
 
 
 def congestion_points(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Each congestion point with its totals over all trades, the dearest first."""
+    """Return each congestion point with its totals over all trades, highest price first."""
     points: dict[tuple[str, ...], dict[str, Any]] = {}
     for trade in summary["trades"]:
         for point in trade.get("points", ()):
@@ -75,7 +75,7 @@ def _place(point: Mapping[str, Any]) -> str:
 
 
 def _within(grid: Mapping[str, Any], name: str) -> str:
-    """The extremes of a state without violations, and any tolerance that they draw on."""
+    """Describe a flow without violations. Name the tolerance if an extreme is past its limit."""
     state, limits, used = grid[name], grid["limits"], []
     if round(state["max_loading_percent"] or 0, 1) > limits["max_loading_percent"]:
         used.append(f"{limits['loading_tolerance_percent']:g} %")
