@@ -136,7 +136,7 @@ def test_the_story_says_why_a_buyer_asks_and_what_it_is_left_with(stake, before,
     row = {"buyer": "dso", "timestamp": result.flexibility["timestamp"]}
     row |= {"baseline_kwh": -5.0, "metered_kwh": -2.0} | dict.fromkeys(columns, np.nan) | stake
     vars(result)["buyers"] = pd.DataFrame(row)
-    assert re.search(f"(?s){before}.*why it asks for 4 kWh.*As metered.*{after}", result.story())
+    assert re.search(f"(?s){before}.*therefore asks for 4 kWh.*As metered.*{after}", result.story())
 
 
 def test_a_short_day_is_labelled_by_the_clock():
