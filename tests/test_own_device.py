@@ -68,6 +68,8 @@ def test_the_sites_file_varies_it_and_a_stored_result_draws_it_without_its_file(
         ("def replay", "def reply", "with add_to and replay"),
         ('name = "boiler"', 'name = "market"', "taken by another table"),
         ('{"boiler_kwh": 0.0', '{"soc_kwh": 0.0', "belongs to the built-in battery"),
+        ("Table = BoilerTable", "Table = dict", "should be a subclass of Settings"),
+        ("Field(0.4, ge=0)", "Field(default_factory=lambda: 1 / 0)", r"line \d+: ZeroDivision"),
         ("import numpy", "import nompy", r"boiler\.py, line \d+: ModuleNotFoundError"),
     ],
 )
@@ -76,7 +78,7 @@ def test_a_faulty_device_is_named(tmp_path, old, new, cause):
         (DOCS / "examples/boiler.py").read_text().replace(old, new)
     )
     with pytest.raises(flexmarket.InputError, match=cause):
-        scenario(devices=[f"{source}:Boiler"])
+        scenario(devices=[f"{source}:Boiler"], boiler={})
 
 
 def edited(folder, example, *changes):
@@ -235,6 +237,24 @@ def test_so_does_a_fault_in_a_solver_process_a_description_or_an_own_rule(tmp_pa
     exits_naming("check", source, "@classmethod", "should be a str")
     source = edited(tmp_path, "boiler.py", hook("resting(self)", "return self.rule"))
     exits_naming("check", source, "self.rule", "resting: Attr", "sites.uncontrolled_share=1")
+
+
+def test_a_field_that_central_cannot_send_is_the_devices_fault(tmp_path):
+    field = ("    heat_kwh: float = 0.0", "    heat_kwh: float = 0.0\n    raw: object = object()")
+    with pytest.raises(flexmarket.InputError, match="device 'boiler', its fields"):
+        run(
+            buyer("dso", window(1, "10:00", "11:00", "down")),
+            **ONLY_BOILERS | {"devices": [f"{edited(tmp_path, 'boiler.py', field)}:Boiler"]},
+            algorithm__name="central",
+        )
+
+
+def test_a_tie_break_that_only_the_model_has_costs_the_proof_but_is_not_refused(tmp_path):
+    source = edited(tmp_path, "boiler.py", ("heating)}\n", "heating)}, heating * 1e-4\n"))
+    settings = ONLY_BOILERS | {"devices": [f"{source}:Boiler"]}
+    _, result = run(buyer("dso", window(1, "10:00", "11:00", "down")), **settings)
+    assert result.summary["trades"][0]["delivered_kwh"] >= 1 - 1e-3
+    assert result.summary["lower_bound_eur"] is None
 
 
 def test_a_name_may_be_used_for_several_constraints():

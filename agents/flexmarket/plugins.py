@@ -11,6 +11,8 @@ from typing import Any
 
 from flexmarket.errors import FlexmarketError, InputError
 
+_MODULE_PREFIX = "flexmarket_plugin_"
+
 
 def is_plugin(name: str) -> bool:
     return name.rpartition(":")[0].endswith(".py") or name.endswith(".py")
@@ -39,7 +41,7 @@ def load_plugin(name: str) -> Callable[..., Any]:
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}") from None
     digest = hashlib.sha256(file.encode() + source).hexdigest()[:16]
-    module_name = f"flexmarket_plugin_{digest}"
+    module_name = _MODULE_PREFIX + digest
     if module_name not in sys.modules:
         module = sys.modules[module_name] = types.ModuleType(module_name)
         module.__file__ = file
@@ -56,14 +58,27 @@ def load_plugin(name: str) -> Callable[..., Any]:
 
 
 @contextmanager
-def blamed_on(name: str) -> Iterator[None]:
-    """Turn an exception in the user's code into an InputError that names its line."""
-    file = name.rpartition(":")[0]
+def blamed_on(name: str | None = None) -> Iterator[None]:
+    """Turn an exception in a user's code into an InputError that names the file and line.
+
+    Args:
+        name: The plug-in to blame, even if the traceback does not pass through its file. With
+            None, an exception that passes through no plug-in's file is left as it is.
+    """
     try:
         yield
     except FlexmarketError:
         raise
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
-        place = f"{file}, line {lines[-1]}" if lines else name
+        if not (place := place_of(error) or name):
+            raise
         raise InputError(f"{place}: {type(error).__name__}: {error}") from error
+
+
+def place_of(error: Exception) -> str | None:
+    """Return "FILE, line N" for the traceback's innermost frame in a plug-in's file, if any."""
+    for frame, line in reversed([*traceback.walk_tb(error.__traceback__)]):
+        is_plugin_module = str(frame.f_globals.get("__name__")).startswith(_MODULE_PREFIX)
+        if is_plugin_module and frame.f_code.co_filename == frame.f_globals["__file__"]:
+            return f"{frame.f_code.co_filename}, line {line}"
+    return None

@@ -3,6 +3,8 @@ import tempfile
 import numpy as np
 import pytest
 
+from flexmarket.errors import FlexmarketError
+from flexmarket.optimisation import cbc
 from flexmarket.optimisation.program import Precision, Program
 from flexmarket.optimisation.solver import SolverSettings, solve
 
@@ -110,3 +112,20 @@ def test_cbc_leaves_no_file(tmp_path, monkeypatch, name):
     monkeypatch.chdir(folder)
     assert solve(knapsack()[0], SolverSettings(name="cbc")).status == "optimal"
     assert not list(folder.iterdir())
+
+
+def test_a_mask_can_be_a_limit():
+    program = Program()
+    on = program.binaries("on", 2)
+    program.at_most("allowed", on, np.array([True, False]))
+    program.minimise(-on)
+    assert solve(program, SolverSettings(name="highs")).value(on).tolist() == [1, 0]
+
+
+def test_a_bound_in_cbcs_log_above_its_solution_is_an_error(monkeypatch):
+    real, log = cbc._solve, "Partial search - best objective -1 (best possible -0.9)"
+    monkeypatch.setattr(cbc, "_solve", lambda *args: real(*args) and ("stopped", log))
+    program = Program()
+    program.minimise(-program.binaries("on", 1))
+    with pytest.raises(FlexmarketError, match="bound exceeds its own solution"):
+        solve(program, SolverSettings(name="cbc"), Precision(nodes=1))

@@ -1,7 +1,6 @@
 """Load a device class from a user's file, and report its faults with their file and line."""
 
 import inspect
-import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +14,7 @@ from flexmarket.base import Settings
 from flexmarket.devices.device import Device, DeviceModel, DeviceRun, PhysicsError, Shortfall, Trace
 from flexmarket.errors import InputError
 from flexmarket.optimisation.program import Expression, Solution
-from flexmarket.plugins import load_plugin
+from flexmarket.plugins import load_plugin, place_of
 
 _RETURNS: dict[str, Any] = {
     **dict.fromkeys(("of_home", "until", "after", "open_ended", "forecast", "connected"), Device),
@@ -51,17 +50,16 @@ def load_class(source: str) -> type[Device]:
     return kind
 
 
-def fault(kind: type[Device], hook: str, cause: str, line: int | None = None) -> InputError:
-    """Return the error for a plug-in's fault, placed at `line` or else at the hook's definition."""
+def fault(kind: type[Device], hook: str, cause: str, place: str | None = None) -> InputError:
+    """Return the error for a plug-in's fault, at `place` or else at the hook's definition."""
     file, member = str(kind.source).rpartition(":")[0], inspect.getattr_static(kind, hook, None)
     while isinstance(member, _CheckedHook):
         member = member.original
     for wrapped in ("__func__", "fget", "func"):  # of a class method, property or cached property
         member = getattr(member, wrapped, member)
     if (code := getattr(member, "__code__", None)) and code.co_filename == file:
-        line = line or code.co_firstlineno
-    place = f"{file}, line {line}" if line else kind.source
-    return InputError(f"{place}: device {kind.name!r}, {hook}: {cause}")
+        place = place or f"{file}, line {code.co_firstlineno}"
+    return InputError(f"{place or kind.source}: device {kind.name!r}, {hook}: {cause}")
 
 
 @contextmanager
@@ -76,9 +74,7 @@ def blamed(kind: type[Device], hook: str) -> Iterator[None]:
         is_verdict = isinstance(error, PhysicsError) and hook in ("replay", "shifted")
         if is_verdict or isinstance(error, InputError) or kind.source is None:
             raise
-        file, frames = kind.source.rpartition(":")[0], traceback.extract_tb(error.__traceback__)
-        line = next((frame.lineno for frame in reversed(frames) if frame.filename == file), None)
-        raise fault(kind, hook, f"{type(error).__name__}: {error}", line) from error
+        raise fault(kind, hook, f"{type(error).__name__}: {error}", place_of(error)) from error
 
 
 class _CheckedHook:

@@ -14,8 +14,6 @@ from flexmarket.optimisation.program import Matrix, Precision, Solution
 _Status = highspy.HighsModelStatus
 Options: TypeAlias = dict[str, bool | int | float | str]
 
-#: Past this many nodes for each integer, plain branching gives way to HiGHS's cuts.
-_NODES_AN_INTEGER = 10
 _PRIMAL_SIMPLEX = 4
 
 _ALWAYS: Options = {
@@ -45,7 +43,9 @@ def run(matrix: Matrix, time_limit_s: float, precision: Precision, small: bool) 
     deadline, start = time.perf_counter() + time_limit_s, None
     if matrix.integer.any() and (small or precision.nodes is not None):
         tree = Tree(_loaded(matrix.relaxed(), _WARM), matrix, precision)
-        if solution := tree.search(_NODES_AN_INTEGER * int(matrix.integer.sum()), deadline):
+        if solution := tree.search(
+            precision.nodes_per_integer * int(matrix.integer.sum()), deadline
+        ):
             return solution
         start = None if precision.repair else tree.values
     gap = precision.gap if precision.nodes is None else max(precision.gap, precision.later_gap)

@@ -165,6 +165,8 @@ class Precision:
     """
     relative_gap: float = 0.0
     """A relative gap at which the search may also stop. Only HiGHS's own search uses it."""
+    nodes_per_integer: int = 10
+    """The nodes of plain branching, per integer variable, before HiGHS's own search takes over."""
 
     def in_units_of(self, unit: float) -> Precision:
         """Return the same precision for an objective that is divided by `unit`."""

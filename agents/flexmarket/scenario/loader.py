@@ -10,6 +10,7 @@ from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.grid.flow import Grid
 from flexmarket.market.terms import Buyer
+from flexmarket.plugins import blamed_on
 from flexmarket.readers.findings import Findings, abridged
 from flexmarket.readers.frames import frames_as_files
 from flexmarket.readers.problems import did_you_mean, hint_or_choices
@@ -51,7 +52,12 @@ def examine(
 ) -> tuple[Scenario | None, Findings]:
     """Load as much of a scenario as possible, and collect its problems, warnings and notes."""
     findings, scenario = Findings(), None
-    with findings.collecting(), _within_memory(source), frames_as_files(overrides or {}) as plain:
+    with (
+        findings.collecting(),
+        blamed_on(),
+        _within_memory(source),
+        frames_as_files(overrides or {}) as plain,
+    ):
         path = _locate(source)
         if settings := read_settings(path, plain, findings):
             scenario, rows = _assemble(settings, path, findings)

@@ -1,10 +1,8 @@
 """Detect false bounds and replays that contradict the MILP, and name the plug-in at fault."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from flexmarket.devices.device import TOLERANCE_KWH, Detail, Device, PhysicsError
+from flexmarket.devices.device import TOLERANCE_KWH, Detail, PhysicsError
 from flexmarket.devices.plugin import fault
 from flexmarket.errors import FlexmarketError
 from flexmarket.optimisation.program import Expression, Program, Solution
@@ -16,29 +14,48 @@ from flexmarket.site.signal import Signal
 
 _METER_STEP_KWH = 1e-3
 """A plug-in's replayed net load may differ from its modelled one by this much in a period."""
+_TIE_BREAK_EUR = 0.01
+"""A plug-in's model may overstate a plan's cost by this much, as a term that breaks ties does."""
 
 
-def refutes(site: Site, signal: Signal, schedule: Schedule, bound_eur: float) -> bool:
-    """Return whether a lower bound exceeds the schedule's cost + Σ λ·net by more than rounding.
+def verified_bound(
+    site: Site,
+    signal: Signal,
+    schedule: Schedule,
+    bound_eur: float,
+    solved: tuple[SiteModel, Solution] | None = None,
+) -> float | None:
+    """Check a lower bound on cost + Σ λ·net against the value of a replayed schedule.
 
-    Rounding is the value of TOLERANCE_KWH in each period, since a replay may err by that much.
+    Args:
+        site: The home.
+        signal: The price-only signal for which the bound was found.
+        schedule: Any feasible schedule of the home.
+        bound_eur: The bound.
+        solved: The model and solution that gave both the bound and the schedule, if one did.
+
+    Returns:
+        The bound, less any excess due to rounding: the value of TOLERANCE_KWH in each period.
+        None, for no proof, if the site has a plug-in and the excess is at most a cent.
+
+    Raises:
+        InputError: The excess is larger, and a plug-in is at fault.
+        FlexmarketError: The excess is larger, and the solver is at fault.
     """
-    if (excess_eur := bound_eur - signal.priced_eur(schedule)) <= 0:
-        return False
+    if (excess_eur := bound_eur - (value_eur := signal.priced_eur(schedule))) <= 0:
+        return bound_eur
     prices_eur_kwh = site.price_level_eur_kwh + np.abs(signal.lambda_eur_kwh)
-    return bool(excess_eur > TOLERANCE_KWH * schedule.rounding_scale * prices_eur_kwh.sum())
-
-
-def false_bound(site: Site, excess_eur: float, suspects: Sequence[Device] = ()) -> FlexmarketError:
-    """Return the error for a lower bound that is `excess_eur` above the cost of a replayed plan.
-
-    The error names the plug-ins in `suspects`, or else the solver.
-    """
+    if excess_eur <= TOLERANCE_KWH * schedule.rounding_scale * prices_eur_kwh.sum():
+        return value_eur
+    if site.plugins and excess_eur <= _TIE_BREAK_EUR:
+        return None
     cause = f"a plan of site {site.name!r} costs EUR {excess_eur:.3g} less than the proven minimum"
-    if not suspects:
-        return FlexmarketError(f"{cause}, so the solver's bound is false; try the other solver")
-    others = "".join(f", here or in {each.source}" for each in suspects[1:])
-    return fault(type(suspects[0]), "replay", f"{cause}, so it disagrees with add_to{others}")
+    if solved:
+        check_replays(*solved, is_too_cheap=True)
+    elif site.plugins:
+        others = "".join(f", here or in {each.source}" for each in site.plugins[1:])
+        raise fault(type(site.plugins[0]), "replay", f"{cause} under add_to{others}")
+    raise FlexmarketError(f"{cause}, so the solver's bound is false; try the other solver")
 
 
 def check_replays(model: SiteModel, solution: Solution, is_too_cheap: bool = False) -> None:

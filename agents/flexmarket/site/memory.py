@@ -9,7 +9,8 @@ from itertools import combinations
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.site.faults import false_bound, refutes
+from flexmarket.errors import FlexmarketError
+from flexmarket.site.faults import verified_bound
 from flexmarket.site.home import Site
 from flexmarket.site.planner import Answer
 from flexmarket.site.signal import Signal
@@ -47,12 +48,14 @@ class Memory:
         schedules = [answer.schedule for *_, answer in self._proofs]
         values_eur = [signal.priced_eur(each) for each in schedules]
         best = int(np.argmin(values_eur))
-        if refutes(self._site, signal, schedules[best], bound_eur := self._bound_eur(prices)):
-            if self._has_carried_plan:  # the carried plan came from another model: solve anew
-                return None
-            raise false_bound(self._site, bound_eur - values_eur[best], self._site.plugins)
-        bound_eur = min(bound_eur, values_eur[best])  # any excess is only rounding
-        is_proven = values_eur[best] - bound_eur <= signal.tolerance_eur
+        known_eur = self._bound_eur(prices)
+        try:
+            bound_eur = verified_bound(self._site, signal, schedules[best], known_eur)
+        except FlexmarketError:
+            if not self._has_carried_plan:
+                raise
+            return None  # the carried plan came from the last session's model, which may differ
+        is_proven = bound_eur is not None and values_eur[best] - bound_eur <= signal.tolerance_eur
         return Answer(schedules[best], True, bound_eur, 0.0) if is_proven else None
 
     def _bound_eur(self, prices: Array) -> float:

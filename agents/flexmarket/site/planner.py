@@ -16,7 +16,7 @@ from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.optimisation.highs import WarmLp
 from flexmarket.optimisation.program import Program, Solution
 from flexmarket.optimisation.solver import SolverSettings, solve
-from flexmarket.site.faults import check_plugin_models, check_replays, false_bound, refutes
+from flexmarket.site.faults import check_plugin_models, check_replays, verified_bound
 from flexmarket.site.formulation import SiteModel, add_signal, add_site
 from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule, replayed, shifted
@@ -145,6 +145,9 @@ class _Search:
         settings = self.solver.model_copy(update={"time_limit_s": left_s})
         repair = partial(_repaired_eur, signal, model) if signal.is_price_only else None
         precision, unit = replace(signal.precision, repair=repair), model.site.money_unit_eur
+        if model.unrepaired and signal.max_nodes == 1:
+            # Any plan will do. If one dive finds none, HiGHS's own search is ten times as quick.
+            precision = replace(precision, nodes_per_integer=1)
         solution = solve(program, settings, precision, small=self.plain, unit=unit)
         self.solver_seconds += solution.seconds
         return solution
@@ -179,10 +182,7 @@ def _answer(
     """Combine a replayed schedule with the solver's bound. Raise if the bound is false."""
     schedule, bound_eur = _without_needless_curtailment(model.site, signal, schedule), None
     if solution.bound is not None and signal.is_price_only:
-        if refutes(model.site, signal, schedule, solution.bound):
-            check_replays(model, solution, is_too_cheap=True)
-            raise false_bound(model.site, solution.bound - signal.priced_eur(schedule))
-        bound_eur = min(solution.bound, signal.priced_eur(schedule))  # any excess is only rounding
+        bound_eur = verified_bound(model.site, signal, schedule, solution.bound, (model, solution))
     return Answer(schedule, True, bound_eur, seconds)
 
 

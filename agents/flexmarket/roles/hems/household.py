@@ -16,7 +16,7 @@ from flexmarket.devices.device import Columns
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.roles.role import Work
 from flexmarket.site.attribution import device_changes
-from flexmarket.site.faults import false_bound, refutes
+from flexmarket.site.faults import verified_bound
 from flexmarket.site.home import Site
 from flexmarket.site.memory import Memory
 from flexmarket.site.planner import Answer, plan
@@ -146,12 +146,11 @@ class Household:
         """Answer a signal with a plan, and store its schedule as `name` for dispatch."""
         answer, own = (yield from self._answer(session, signal)), session.plans[OWN_OPTIMUM]
         schedule = session.plans[name] = answer.schedule
-        site = session.expected
-        if answer.bound_eur is not None and site.plugins and session.carried is None:
+        site, bound_eur = session.expected, answer.bound_eur
+        if bound_eur is not None and site.plugins and session.carried is None:
             best = min(session.plans.values(), key=signal.priced_eur)
-            if refutes(site, signal, best, answer.bound_eur):
-                raise false_bound(site, answer.bound_eur - signal.priced_eur(best), site.plugins)
-        bound_eur = None if answer.bound_eur is None else answer.bound_eur - signal.priced_eur(own)
+            bound_eur = verified_bound(site, signal, best, bound_eur)
+        bound_eur = None if bound_eur is None else bound_eur - signal.priced_eur(own)
         return Plan(name, schedule.net_kwh, schedule.cost_eur - own.cost_eur, bound_eur)
 
     def _answer(self, session: SessionPlans, signal: Signal) -> Solving[Answer]:
