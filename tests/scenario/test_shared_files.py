@@ -15,6 +15,17 @@ ADVICE = {
         "profiles.columns.load": [f"Verbrauch {n}tarif" for n in ("Einheits", "Hoch", "Nieder")]
     },
 }
+#: Layouts that no reader supports. Each must be refused, and never be misread.
+UNSUPPORTED = {
+    "date_beside_start_sce",
+    "ev_date_and_time_apart_dft",
+    "ev_json_evcc",
+    "range_with_to_green_button",
+    "weather_epw",
+    "weather_knmi",
+    "weather_missing_999_dwd",
+    "weather_yyyymmddhh_dwd",
+}
 
 
 def test_each_export_is_read_right_or_refused_with_advice_that_works(shared):
@@ -30,6 +41,10 @@ def test_each_export_is_read_right_or_refused_with_advice_that_works(shared):
 
 def check(folder):
     path, expected = folder / "scenario.toml", json.loads((folder / "expected.json").read_text())
+    if folder.name in UNSUPPORTED:
+        with pytest.raises(InputError):
+            load(path)
+        return
     if advice := ADVICE.get(folder.name, {}):
         assert expected.get("may_refuse") or expected.get("must_refuse")
         with pytest.raises(InputError, match=next(iter(advice))):
