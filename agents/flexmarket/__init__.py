@@ -40,29 +40,21 @@ __all__ = [
     "sweep",
 ]
 
-_MODULES = {
-    "Comparison": "study.comparison",
-    "Decision": "market.decision",
-    "Limits": "study.case_study",
-    "Market": "api",
-    "Offer": "market.decision",
-    "Portfolio": "coordination.algorithms.rules",
-    "Progress": "simulation.progress",
-    "Regimes": "study.regimes",
-    "Reproduction": "study.reproduction",
-    "Result": "report.result",
-    "Scenario": "scenario.scenario",
-    "Step": "coordination.algorithms.rules",
-    "Sweep": "study.sweep",
-    "compare": "study.comparison",
-    "load": "scenario.loader",
-    "local_broker": "transport.connect",
-    "read_result": "report.result",
-    "regimes": "study.regimes",
-    "reproduce": "study.reproduction",
-    "run": "api",
-    "site_problem": "scenario.site_problem",
-    "sweep": "study.sweep",
+_NAMES_BY_MODULE = {
+    "api": ["Market", "run"],
+    "coordination.algorithms.rules": ["Portfolio", "Step"],
+    "market.decision": ["Decision", "Offer"],
+    "report.result": ["Result", "read_result"],
+    "scenario.loader": ["load"],
+    "scenario.scenario": ["Scenario"],
+    "scenario.site_problem": ["site_problem"],
+    "simulation.progress": ["Progress"],
+    "study.case_study": ["Limits"],
+    "study.comparison": ["Comparison", "compare"],
+    "study.regimes": ["Regimes", "regimes"],
+    "study.reproduction": ["Reproduction", "reproduce"],
+    "study.sweep": ["Sweep", "sweep"],
+    "transport.connect": ["local_broker"],
 }
 
 if TYPE_CHECKING:
@@ -87,9 +79,10 @@ else:  # hidden from type checkers, which would otherwise accept any misspelt na
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name not in _MODULES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from flexmarket.cli import agent, run, scenarios, servers, study, testbed
+from flexmarket.cli import agent, export, run, scenarios, servers, testbed
 from flexmarket.cli.exits import exit_status
-from flexmarket.cli.export import export
 from flexmarket.cli.notebooks import notebooks
+from flexmarket.cli.study import comparison, four_regimes, reproduction, sweeps
 from flexmarket.cli.terminal import say
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 agents = typer.Typer(help="Run one role as its own process. They may start in any order.")
+exports = typer.Typer(help="Write a result, or a home's model, in another format.")
 conform = typer.Typer(help="Play the aggregator against your own agent, rule by rule.")
 
 
@@ -28,8 +29,9 @@ def _add(group: typer.Typer, *commands: Callable[..., None], **texts: Any) -> No
 
 
 _add(app, run.run, servers.ui, scenarios.scenarios, scenarios.init, scenarios.check, run.report)
-_add(app, study.compare, study.regimes, study.sweep, study.reproduce, servers.broker, testbed.trace)
-_add(app, notebooks)
+_add(app, comparison.compare, four_regimes.regimes, sweeps.sweep, reproduction.reproduce)
+_add(app, servers.broker, testbed.trace, notebooks)
+_add(exports, export.uftp, export.lp)
 _add(agents, agent.hems)
 for role in ("dso", "brp"):
     _add(agents, agent.buyer(role), name=role, help=f"Play a {role.upper()}.")
@@ -37,7 +39,7 @@ _add(agents, agent.aggregator, agent.observer)
 _TEST = "Test {}. It is asked about the scenario's horizon."
 _add(conform, testbed.conform("hems", "home_000"), name="hems", help=_TEST.format("a HEMS"))
 _add(conform, testbed.conform("buyer", "dso"), name="buyer", help=_TEST.format("a DSO or a BRP"))
-for name, group in {"agent": agents, "conform": conform, "export": export}.items():
+for name, group in {"agent": agents, "conform": conform, "export": exports}.items():
     app.add_typer(group, name=name, no_args_is_help=True)
 
 

@@ -6,16 +6,10 @@ from typing import Annotated
 import typer
 
 from flexmarket.cli import options
-from flexmarket.cli.exits import exit_status
 from flexmarket.cli.terminal import say
 from flexmarket.errors import InputError
 
-export = typer.Typer(
-    no_args_is_help=True, help="Write a result, or a home's model, in another format."
-)
 
-
-@export.command()
 def uftp(
     result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result folder.")],
     out: Annotated[
@@ -32,22 +26,20 @@ def uftp(
     ] = None,
 ) -> None:
     """Write a run's trades as Shapeshifter UFTP 3.1 messages, one XML file each."""
-    with exit_status():
-        from flexmarket.extras import require
+    from flexmarket.extras import require
 
-        require("shapeshifter_uftp", "uftp")
-        from flexmarket.report.uftp import Names, write_uftp
-        from flexmarket.report.words import count
-        from flexmarket.results.folder import NEW_LAYOUT
-        from flexmarket.results.storage import read_result
+    require("shapeshifter_uftp", "uftp")
+    from flexmarket.report.uftp import Names, write_uftp
+    from flexmarket.report.words import count
+    from flexmarket.results.folder import NEW_LAYOUT
+    from flexmarket.results.storage import read_result
 
-        out = out or Path(f"{result.resolve()}-uftp")
-        options.check_out(out, False, NEW_LAYOUT)
-        names = Names(aggregator_domain, buyer_domain, congestion_point)
-        say(f"Wrote {count(write_uftp(read_result(result), out, names), 'message')} to {out}")
+    out = out or Path(f"{result.resolve()}-uftp")
+    options.check_out(out, False, NEW_LAYOUT)
+    names = Names(aggregator_domain, buyer_domain, congestion_point)
+    say(f"Wrote {count(write_uftp(read_result(result), out, names), 'message')} to {out}")
 
 
-@export.command()
 def lp(
     scenario: options.Source = None,
     site: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the first.")] = None,
@@ -55,12 +47,11 @@ def lp(
     changes: options.Changes = None,
 ) -> None:
     """Write one home's full MILP in the LP format, with readable names."""
-    with exit_status():
-        from flexmarket.scenario.site_problem import site_problem
+    from flexmarket.scenario.site_problem import site_problem
 
-        problem = site_problem(options.scenario_of(scenario, changes), site or 0)
-        if out.exists():
-            raise InputError(f"{out}: exists already; choose another file with --out")
-        problem.writeLP(str(out))
-        size = f"{problem.numVariables():,} variables and {problem.numConstraints():,} constraints"
-        say(f"Wrote {size} to {out}")
+    problem = site_problem(options.scenario_of(scenario, changes), site or 0)
+    if out.exists():
+        raise InputError(f"{out}: exists already; choose another file with --out")
+    problem.writeLP(str(out))
+    size = f"{problem.numVariables():,} variables and {problem.numConstraints():,} constraints"
+    say(f"Wrote {size} to {out}")

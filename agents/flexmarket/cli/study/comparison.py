@@ -61,11 +61,10 @@ def compare(
     if solver is None and case.settings.solver.name == "auto":
         case = with_solver(case, name=_SOLVER)
     limit = max_iterations or case.settings.algorithm.max_rounds or _ITERATIONS
-    latest: Comparison | None = None
+    stages: list[Comparison] = []
 
     def keep(so_far: "Comparison") -> None:
-        nonlocal latest
-        latest = so_far
+        stages.append(so_far)
         note(f"  {outcome_line(so_far)}")
 
     names = options.split(algorithms)
@@ -75,9 +74,9 @@ def compare(
         )
         directory = options.save(compared, out, overwrite)
     except KeyboardInterrupt:
-        if latest is not None:
-            directory = options.save(latest, out, overwrite)
-            print_comparison(latest)
+        if stages:
+            directory = options.save(stages[-1], out, overwrite)
+            print_comparison(stages[-1])
             say(f"\nResult: {directory}")
         raise
     print_comparison(compared)
