@@ -31,7 +31,7 @@ from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import SeriesSettings, Source
-from flexmarket.readers.sheet import Sheet, read_sheet
+from flexmarket.readers.sheet import Sheet
 from flexmarket.readers.table import (
     Column,
     Indices,
@@ -109,17 +109,13 @@ class SeriesFile:
         return (parsed[channel.column][channel.rows] for channel in chosen)
 
 
-def read_series_file(
-    path: Path, source: Source[SeriesSettings], time: str | None = None, site: str | None = None
-) -> SeriesFile:
-    """Read a file as channels. `time` and `site` name those columns if their names are unusual."""
-    return series_file(read_sheet(path, source), source, time, site)
-
-
 def series_file(
     sheet: Sheet, source: Source[SeriesSettings], time: str | None, site: str | None = None
 ) -> SeriesFile:
-    """Split a sheet into channels. Rows that cannot be read must lie far from the horizon."""
+    """Split a sheet into channels. Rows that cannot be read must lie far from the horizon.
+
+    `time` and `site` name those columns if their names are unusual.
+    """
 
     def sound_rows(file: SeriesFile) -> SoundRows:
         wall_s = np.full(len(file.table.lines), np.nan)

@@ -169,7 +169,7 @@ def _mean_rates(
         index = row[first]
         where = f"{paths[index]}, line {whole.lines[index]}" if has_row[first] else parts[0][0]
         time = axis.format_time(cuts_s[:-1][inside][first])
-        advice = _advice(axis, gaps.tolist(), bool(is_empty.all()))
+        advice = "" if is_empty.all() else _advice(axis, gaps.tolist())
         if twin:
             advice = f"; if {twin!r} is the same site, spell both alike{advice}"
         raise InputError(
@@ -205,10 +205,8 @@ def _refuse_overlaps(site: str | None, axis: Axis, whole: Intervals, paths: list
         )
 
 
-def _advice(axis: Axis, gaps: list[int], is_all: bool) -> str:
+def _advice(axis: Axis, gaps: list[int]) -> str:
     key = axis.source.key
-    if is_all:
-        return ""
     settings, advice = axis.source.settings, ""
     time = dt.datetime.fromtimestamp(axis.starts_s[gaps[0]], axis.horizon.zone)
     if time.fold and not (settings.timezone or settings.date):  # the hour that the clocks repeat

@@ -15,6 +15,7 @@ _Record = dict[str, Any]
 _UNIX = re.compile(r"[12]\d{9}(\d{3})?")
 _TIME = re.compile(r"time|date|unix|epoch|start|from|end|(?<![a-z])(to|ts|dt)$", re.IGNORECASE)
 _END = re.compile(r"(?<![a-z])(end|to|till|until)(?![a-z])|End|To$|endsAt")
+_NUMBER = re.compile(r"-?[\d.,]+(e[+-]?\d+)?")
 _UNIT_KEYS = ("currency", "unit", "units")
 
 
@@ -44,7 +45,7 @@ def json_rows(
         columns = {key: cells for key, cells in columns.items() if key == main or key not in times}
         names[main] = "timestamp" + " UTC" * ("utc" in main.lower())
     for key, cells in columns.items():
-        if unit and key not in times and any(map(_is_number, cells)):
+        if unit and key not in times and any(_NUMBER.fullmatch(cell_text(c)) for c in cells):
             names[key] = f"{key} ({unit})"
     yield 0, [names.get(key, key) for key in columns]
     for entry, row in enumerate(zip(*columns.values(), strict=True), start=1):
@@ -123,10 +124,6 @@ def _is_unit(key: str) -> bool:
 
 def _is_array(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and not isinstance(value[0], dict | list)
-
-
-def _is_number(cell: object) -> bool:
-    return bool(re.fullmatch(r"-?[\d.,]+(e[+-]?\d+)?", cell_text(cell)))
 
 
 def _is_time(key: str, cell: object) -> bool:

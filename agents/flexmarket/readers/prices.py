@@ -7,13 +7,14 @@ from pydantic import Field
 
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
-from flexmarket.readers.channels import SeriesFile, read_series_file
+from flexmarket.readers.channels import SeriesFile, series_file
 from flexmarket.readers.currency import money_in
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
 from flexmarket.readers.settings import SeriesSettings, Source
+from flexmarket.readers.sheet import read_sheet
 from flexmarket.readers.table import words
 from flexmarket.readers.text import files_named
 
@@ -53,7 +54,7 @@ def read_prices(source: Source[PriceSettings], horizon: Calendar) -> dict[str, A
     with all_at_once() as findings:
         for path in files_named(source.settings.file, source.folder):
             with findings.collecting():
-                file = read_series_file(path, source, source.settings.columns.time)
+                file = series_file(read_sheet(path, source), source, source.settings.columns.time)
                 if len({channel.site for channel in file.channels}) > 1:
                     raise InputError(f"{path}: holds prices by site; give each tariff its own file")
                 labels = _labels(file, source)

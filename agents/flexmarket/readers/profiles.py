@@ -10,7 +10,7 @@ import numpy as np
 from flexmarket.base import NAME_LENGTH, Array
 from flexmarket.errors import InputError
 from flexmarket.readers.balance import check_balance
-from flexmarket.readers.channels import Channel, SeriesFile, read_series_file
+from flexmarket.readers.channels import Channel, SeriesFile, series_file
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.horizon import Calendar
@@ -19,6 +19,7 @@ from flexmarket.readers.limits import check_size
 from flexmarket.readers.profile_settings import ProfileSettings
 from flexmarket.readers.quantities import UNITS, quantities_of, unit_in
 from flexmarket.readers.settings import Source
+from flexmarket.readers.sheet import read_sheet
 from flexmarket.readers.table import words
 from flexmarket.readers.text import doubts, files_named
 
@@ -50,7 +51,8 @@ def read_profiles(source: _Source, horizon: Calendar, hot_water: bool = False) -
     with all_at_once() as findings:
         for path, usual in [*((p, "load") for p in loads), *((p, "pv") for p in panels)]:
             with findings.collecting():
-                file = read_series_file(path, source, settings.columns.time, settings.columns.site)
+                sheet = read_sheet(path, source)
+                file = series_file(sheet, source, settings.columns.time, settings.columns.site)
                 name = loads[0].stem if len(loads) == len(panels) == 1 else path.stem
                 if specs := _specs(file, source, usual, name, hot_water):
                     resampler.add(file, specs)

@@ -14,9 +14,9 @@ from flexmarket.readers.horizon import Calendar, zone_named
 
 
 def _one_or_many(value: object) -> object:
-    return (
-        (value,) if isinstance(value, str) else tuple(value) if isinstance(value, list) else value
-    )
+    if isinstance(value, str):
+        return (value,)
+    return tuple(value) if isinstance(value, list) else value
 
 
 def zone_of(name: str) -> dt.tzinfo:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 from flexmarket.errors import InputError
 from flexmarket.readers.frames import frame_named
@@ -28,11 +28,6 @@ _OTHER_FILES = {
 _TABLES = r"\.(csv|tsv|txt|xlsx|\d)"
 _BLOCK = 2**20
 ASSUMED = "Windows-1252"
-
-
-class Text(NamedTuple):
-    content: str
-    encoding: str
 
 
 def files_named(names: Sequence[str], folder: Path) -> list[Path]:
@@ -79,10 +74,11 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def read_text(path: Path) -> Text:
+def read_text(path: Path) -> tuple[str, str]:
+    """Read a text file, and return its content and the name of its encoding."""
     with opened(path) as file:
         encoding = encoding_of(path, file)
-        return Text("".join(text_blocks(path, file, encoding)), encoding)
+        return "".join(text_blocks(path, file, encoding)), encoding
 
 
 def doubts(path: Path, encoding: str, texts: Iterable[str], advice: str) -> list[str]:

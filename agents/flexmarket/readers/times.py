@@ -30,11 +30,6 @@ class Times:
         return Times(*(values[rows] for values in vars(self).values()))
 
 
-def read_times(table: Table, column: Column, order: str | None, key: str) -> Times:
-    """Parse a column of times. Raises InputError for a cell that is none."""
-    return _read(table, column, order, key, None, "")
-
-
 def series_times(
     table: Table, column: Column, order: str | None, source: Source[SeriesSettings]
 ) -> Times:
@@ -42,12 +37,16 @@ def series_times(
     advice = (
         f", or set {source.key}.time_format, {source.key}.columns.time or {source.key}.header_row"
     )
-    return _read(table, column, order, source.key, source.settings.time_format, advice)
+    return read_times(table, column, order, source.key, source.settings.time_format, advice)
 
 
-def _read(
+def read_times(
     table: Table, column: Column, order: str | None, key: str, form: str | None, advice: str
 ) -> Times:
+    """Parse a column of times. Raises InputError for a cell that is none.
+
+    `form` is a stated time format. `advice` ends the error message, and only a series has it.
+    """
     is_day_first = bool(form) or (order or _order(table, column, key, bool(advice))) == "dmy"
     # In 00:00-01:00 the second part is a UTC offset, unless it changes all the time.
     are_ranges = len({end[1] for text in column.texts if (end := _TIGHT_END.search(text))}) > 4

@@ -3,7 +3,6 @@
 import datetime as dt
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from flexmarket.extras import require
 from flexmarket.market.needs import Stated
 from flexmarket.readers.horizon import Calendar, midnight, zone_named
 from flexmarket.readers.text import read_text
+from flexmarket.scenario.validation import located
 
 
 @dataclass(frozen=True)
@@ -66,18 +66,10 @@ def read_flex_requests(paths: Sequence[Path], horizon: Calendar, doubts: list[st
     return [_need(request, horizon) for request in messages.values()]
 
 
-@contextmanager
-def _errors_naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def _read(path: Path) -> _RequestFile:
     require("shapeshifter_uftp", "uftp")
-    text = read_text(path).content
-    with _errors_naming(path):
+    text, _ = read_text(path)
+    with located(f"{path}: ", InputError):
         message = _parsed(text)
         requested = tuple(_requested_isps(message))
         if not requested:
@@ -121,7 +113,7 @@ def _need(request: _RequestFile, horizon: Calendar) -> Stated:
     stamps = horizon.timestamps()
     edges_s = stamps[0].timestamp() + horizon.period.seconds * np.arange(len(stamps) + 1)
     flex_kwh = np.zeros(len(stamps))
-    with _errors_naming(request.path):
+    with located(f"{request.path}: ", InputError):
         for isps in request.requested:
             if isps.start_s < edges_s[0] or isps.end_s > edges_s[-1]:
                 raise ValueError(f"ISP {isps.first} of {request.day} is outside the horizon")

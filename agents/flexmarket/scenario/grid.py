@@ -113,7 +113,7 @@ def check_flow(grid: Grid, sites: Sequence[Site], stamps: pd.DatetimeIndex, path
 
 def _read_json(file: Path) -> object:
     try:
-        return json.loads(read_text(file).content)
+        return json.loads(read_text(file)[0])
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file}: not valid JSON: {error}") from None
 

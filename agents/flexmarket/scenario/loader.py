@@ -26,6 +26,7 @@ from flexmarket.scenario.portfolio import build_site
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.scenario.schema import ScenarioFile
 from flexmarket.scenario.settings_file import read_settings
+from flexmarket.scenario.validation import located
 
 
 def load(
@@ -200,13 +201,10 @@ def _buyers(
     """While the sites are not known, only their needs are checked."""
     buyers, horizon, rolling = [], settings.horizon, settings.rolling
     for index, table in enumerate(settings.buyers):
-        with findings.collecting():
-            try:
-                needs = tuple(table.needs(horizon, rolling, path.parent, findings.warnings))
-                own_grid = grid if table is settings.grid_operator else None
-                if sites:
-                    customers = table.customers(sites, zones, brps)
-                    buyers.append(Buyer(table.terms(), customers, needs, own_grid))
-            except ValueError as error:
-                raise InputError(f"{path}: buyers.{index}.{error}") from None
+        with findings.collecting(), located(f"{path}: buyers.{index}.", InputError):
+            needs = tuple(table.needs(horizon, rolling, path.parent, findings.warnings))
+            own_grid = grid if table is settings.grid_operator else None
+            if sites:
+                customers = table.customers(sites, zones, brps)
+                buyers.append(Buyer(table.terms(), customers, needs, own_grid))
     return tuple(buyers)

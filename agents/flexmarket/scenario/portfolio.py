@@ -225,10 +225,8 @@ def _fitted(
         prefix = f"{kind.name}."
         own = {k.removeprefix(prefix): v for k, v in changes.items() if k.startswith(prefix)}
         if kind.is_fitted(dict(table) | own):
-            yield (
-                kind,
-                _changed(table, own, place if kind.name == _LADDERED else f"{place}: {kind.name}"),
-            )
+            own_place = place if kind.name == _LADDERED else f"{place}: {kind.name}"
+            yield kind, _changed(table, own, own_place)
 
 
 def build_site(

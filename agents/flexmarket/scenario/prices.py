@@ -15,6 +15,7 @@ from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.prices import PriceSettings, read_prices
 from flexmarket.readers.settings import Source, ZoneName, zone_of
 from flexmarket.scenario.clock import DAY_HOURS, Hourly, by_period, each_minute
+from flexmarket.scenario.validation import located
 
 # OMIE's day-ahead prices for Spain on 2018-06-28, and the 2.0DHA toll of that summer.
 PAPER_SPOT_EUR_MWH = (
@@ -92,21 +93,16 @@ class Prices(PriceSettings):
         self, horizon: Calendar, path: Path, key: str, findings: Findings
     ) -> tuple[Array, Array]:
         """The buy and the sell price of each period, in EUR/kWh."""
-        found = (
-            read_prices(Source(self, key, path.parent, findings, horizon), horizon)
-            if self.file
-            else {}
-        )
+        source = Source(self, key, path.parent, findings, horizon)
+        found = read_prices(source, horizon) if self.file else {}
         zone = self._zone(horizon, key, findings)
         built_in = {"spot_eur_mwh": PAPER_SPOT_EUR_MWH, "toll_eur_kwh": PAPER_TOLL_EUR_KWH}
         stated = self.model_dump(include={"spot_eur_mwh", *PRICE_PARTS}, exclude_none=True)
         values = (built_in if self.name else {}) | stated
-        try:
+        with located(f"{path}: {key}.", InputError):
             for name, value in values.items():
                 scale = 1000 if name.endswith("mwh") else 1
                 found[name.partition("_")[0]] = by_period(value, horizon, name, zone) / scale
-        except ValueError as error:
-            raise InputError(f"{path}: {key}.{error}") from None
         if not found.keys() & {"sell", "spot"}:
             raise InputError(
                 f"{path}: {key}.sell_eur_kwh: is required here; 0 if feed-in earns nothing"

@@ -17,12 +17,12 @@ _CAUSES = {
 
 
 @contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put `place` before the message of a ValueError."""
+def located(place: str, kind: type[Exception] = ValueError) -> Iterator[None]:
+    """Put `place` before the message of a ValueError or OverflowError, and raise it as `kind`."""
     try:
         yield
-    except ValueError as error:
-        raise ValueError(f"{place}{error}") from None
+    except (ValueError, OverflowError) as error:
+        raise kind(f"{place}{error}") from None
 
 
 def table_of(annotation: object) -> type[BaseModel] | None:
@@ -44,12 +44,8 @@ def bound_rounded_to(fault: ErrorDetails) -> float | None:
 
 def explain(error: ValidationError, schema: type[BaseModel]) -> list[str]:
     """One line of `dotted.key: cause` for each fault."""
-    lines = []
-    for fault in error.errors():
-        key = ".".join(map(str, fault["loc"]))
-        cause = _cause(fault, schema)
-        lines.append(f"{key}: {cause}" if key else cause)
-    return lines
+    causes = ((".".join(map(str, each["loc"])), _cause(each, schema)) for each in error.errors())
+    return [f"{key}: {cause}" if key else cause for key, cause in causes]
 
 
 def _cause(fault: ErrorDetails, schema: type[BaseModel]) -> str:
