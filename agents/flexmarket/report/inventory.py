@@ -51,13 +51,11 @@ def _lines(scenario: Scenario) -> Iterator[tuple[str, str]]:
     if scenario.grid is not None:
         yield from _grid(scenario, scenario.grid)
     for buyer in scenario.buyers:
-        stated = (np.abs(need.flex_kwh) for need in buyer.needs if isinstance(need, Stated))
+        stated = [np.abs(need.flex_kwh) for need in buyer.needs if isinstance(need, Stated)]
         asked_kwh = sum(stated, np.zeros(len(stamps)))
         starts = stamps[asked_kwh > 0].to_series()
         when = f" {windows(starts, hours, dated)}" if len(starts) else ""
-        derives = buyer.grid is not None or any(
-            not isinstance(need, Stated) for need in buyer.needs
-        )
+        derives = buyer.grid is not None or len(stated) < len(buyer.needs)
         needs = [f"asks for {kwh(asked_kwh.sum())}{when}"] * (bool(when) or not derives)
         if buyer.grid is not None:
             needs.append("operates the grid and asks for what cures its congestion")

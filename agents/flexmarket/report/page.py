@@ -33,7 +33,7 @@ def render_page(result: ResultTables, drawn: Callable[[], dict[str, str]] | None
     `drawn` is what `start_drawing` returned, if the figures are already under way.
     """
     drawn = drawn or start_drawing(result)
-    load_template("report.html")  # while the figures are drawn
+    _environment().get_template("report.html")  # compile it while the figures are drawn
     best_paid = result.households.sort_values("payment_eur", ascending=False, kind="stable")
     return render(
         "report.html",
@@ -57,12 +57,7 @@ def render_page(result: ResultTables, drawn: Callable[[], dict[str, str]] | None
 
 
 def render(template: str, **values: object) -> str:
-    return load_template(template).render(values)
-
-
-def load_template(name: str) -> jinja2.Template:
-    """Compiled on first use, and then kept."""
-    return _environment().get_template(name)
+    return _environment().get_template(template).render(values)
 
 
 @cache

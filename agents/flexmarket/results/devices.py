@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.devices.device import TOLERANCE_KWH, Device
+from flexmarket.devices.device import TOLERANCE_KWH
 from flexmarket.devices.heat.store import HeatStore
 from flexmarket.protocol.observer_messages import ScheduleReport, TradeEntry
 from flexmarket.scenario.scenario import Scenario
@@ -27,7 +27,7 @@ def device_totals(
         changes = [(directions[home], reports[home].columns) for home in homes]
         flexibility_kwh = -sum(float(up @ own[energy]) for up, own in changes if energy in own)
         totals[kind.name] = {
-            "title": _title(kind),
+            "title": kind.title or kind.name,
             "homes": len(homes),
             "flexibility_kwh": round(flexibility_kwh, 9) + 0.0,
             "cost_eur": round(sum(sum(own.get(cost, ())) for _, own in changes), 9) + 0.0,
@@ -67,10 +67,6 @@ def comfort_bands_c(scenario: Scenario) -> dict[str, list[float]]:
             band = device.settings.min_c, device.settings.max_c
             bands.setdefault(f"{device.store}_c", set()).add(band)
     return {column: [*found.pop()] for column, found in bands.items() if len(found) == 1}
-
-
-def _title(kind: type[Device]) -> str:
-    return kind.title or kind.name
 
 
 def _ordered_directions(scenario: Scenario, trades: Sequence[TradeEntry]) -> dict[str, Array]:

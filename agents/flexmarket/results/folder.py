@@ -37,12 +37,10 @@ def fresh_directory(name: str) -> Path:
     RESULTS.mkdir(exist_ok=True)
     directory, numbers = RESULTS / stem, itertools.count(2)
     while True:
-        try:
+        with suppress(FileExistsError):
             directory.mkdir()
-        except FileExistsError:
-            directory = RESULTS / f"{stem}-{next(numbers)}"
-        else:
             return directory
+        directory = RESULTS / f"{stem}-{next(numbers)}"
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -125,11 +125,9 @@ def _reading(place: object) -> Iterator[None]:
 
 
 def _holds_result(directory: Path) -> bool:
-    try:
-        _read_summary(directory)
-    except InputError:
-        return False
-    return True
+    with suppress(InputError):
+        return bool(_read_summary(directory))
+    return False
 
 
 def _read_summary(directory: Path) -> dict[str, Any]:

@@ -130,9 +130,8 @@ def sweep(
     def scenario_at(point: Point) -> Scenario:
         return load(scenario, {**(overrides or {}), **point})
 
-    shown = _points(
-        {key: list(map(_shown, values, itertools.count())) for key, values in grid.items()}
-    )
+    labels = {key: list(map(_shown, values, itertools.count())) for key, values in grid.items()}
+    shown = _points(labels)
     rows: dict[int, Row] = {}
     files = {}
     for index, point in enumerate(points):

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -70,22 +70,17 @@ class Trial:
         return steps.assign(step=range(1, len(steps) + 1))
 
 
-class TrialRunner:
+class TrialRunner(ExitStack):
     """Runs a study's markets one after another, on solver processes that they share.
 
     The processes are sized for `scenario`, and end with the `with` block.
     """
 
     def __init__(self, scenario: Scenario, broker: str, watch: Watcher | None) -> None:
-        self._scenario, self._broker, self._watch = scenario, broker, watch
-        self._pool = ExitStack()
+        self._solver, self._sites = scenario.settings.solver, len(scenario.sites)
+        self._broker, self._watch = broker, watch
+        super().__init__()
         self._has_started = self._has_pool = False
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._close_pool()
 
     def __call__(self, label: str, scenario: Scenario) -> Trial:
         """Run a market, and record any error in the Trial.
@@ -94,26 +89,19 @@ class TrialRunner:
         """
         try:
             with self._watch(label) if self._watch else nullcontext() as listener:
-                self._open_pool()
+                if not self._has_pool:
+                    self.enter_context(early_pool(self._solver, self._sites))
+                    self._has_pool = True
                 stopwatch = _Stopwatch(listener)
                 with Market(scenario, self._broker, stopwatch) as market:
                     self._has_started = True
                     return Trial(label, market.result(), stopwatch.search_s)
         except Exception as error:
-            self._close_pool()  # a process may be dead, or still busy with the failed run
+            self._has_pool = False
+            self.close()  # a process may be dead, or still busy with the failed run
             if not self._has_started:
                 raise
             return Trial(label, None, error=cause_of(error))
-
-    def _open_pool(self) -> None:
-        if not self._has_pool:
-            solver, sites = self._scenario.settings.solver, len(self._scenario.sites)
-            self._pool.enter_context(early_pool(solver, sites))
-            self._has_pool = True
-
-    def _close_pool(self) -> None:
-        self._has_pool = False
-        self._pool.close()
 
 
 def results_of(trials: Sequence[Trial]) -> dict[str, Result]:

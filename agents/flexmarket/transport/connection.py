@@ -118,8 +118,8 @@ class Connection:
     def publish(self, topic: str, payload: bytes) -> None:
         """Queue a message; wait first if the broker has fallen far behind."""
         self.check()
-        if not self._has_room():
-            self._require(self._has_room)
+        if len(self._unacknowledged) >= _MAX_UNACKNOWLEDGED:
+            self._require(lambda: len(self._unacknowledged) < _MAX_UNACKNOWLEDGED)
         self._send(topic, payload)
 
     def check(self) -> None:
@@ -153,9 +153,6 @@ class Connection:
     @property
     def is_up(self) -> bool:
         return self._away_since is None
-
-    def _has_room(self) -> bool:
-        return len(self._unacknowledged) < _MAX_UNACKNOWLEDGED
 
     def _send(self, topic: str, payload: bytes) -> None:
         for part in split(payload, self._most_bytes):

@@ -72,10 +72,8 @@ class LoadStakes:
     def consequence(self, result: ResultTables) -> Consequence:
         """Measure the metered load of a finished market against the buyer's limits."""
         net_kwh = self._load_kwh(result, "net_kwh")
-        excess_kwh, paid_eur = (
-            _missed_kwh(self._final_band(result), net_kwh),
-            self._paid_eur(result),
-        )
+        excess_kwh = _missed_kwh(self._final_band(result), net_kwh)
+        paid_eur = self._paid_eur(result)
         cells = {self._harm.capitalize(): kwh(excess_kwh), _PAID: _eur(paid_eur)}
         rank: tuple[float, ...] = (round(excess_kwh, 3), paid_eur)
         if self._eur_kwh is not None:
@@ -272,9 +270,8 @@ def _violated(state: Mapping[str, Any]) -> str:
     """Tell the summary of a power flow, such as "3 violations in 2 periods"."""
     if not state["violated_periods"]:
         return "no violation"
-    text = (
-        f"{count(_violations(state), 'violation')} in {count(state['violated_periods'], 'period')}"
-    )
+    periods = count(state["violated_periods"], "period")
+    text = f"{count(_violations(state), 'violation')} in {periods}"
     if unsolved := len(state["unsolved_at"]):
         text += f", in {unsolved} of which the power flow does not converge"
     return text
