@@ -121,8 +121,9 @@ def trim(search: Search) -> Iterator[Round]:
 def _exact_signal(search: Search, site: int, allowance_kwh: Array) -> Signal:
     """Build the signal that asks a site for its cheapest plan within an allowance by limit."""
     matrix, zeros = search.matrix, np.zeros(search.matrix.periods)
-    terms = zeros, zeros, zeros, zeros, *net_range_kwh(matrix, site, allowance_kwh)
-    return Signal(*terms, search.tolerances.site_eur, node_limit(matrix.periods))
+    least_kwh, most_kwh = net_range_kwh(matrix, site, allowance_kwh)
+    effort = search.tolerances.site_eur, node_limit(matrix.periods)
+    return Signal(zeros, zeros, zeros, zeros, least_kwh, most_kwh, *effort)
 
 
 def _firm_first_signal(search: Search, site: int, allowance_kwh: Array) -> Signal:

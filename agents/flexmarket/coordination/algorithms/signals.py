@@ -21,22 +21,25 @@ SETTLING_PULL = 0.3
 """ρ times a site's share of the request in a settling step, as a fraction of the highest price."""
 
 
-def net_range_kwh(matrix: CouplingMatrix, site: int, allowance_kwh: Array) -> tuple[Array, Array]:
+def net_range_kwh(matrix: CouplingMatrix, site: int | slice, allowance_kwh: Array) -> Array:
     """Convert a site's allowed usage of each limit to a minimum and maximum net load by period.
 
     Args:
         matrix: The problem.
-        site: The site's index in the matrix.
-        allowance_kwh: The most usage of each limit; ∞ for no restriction.
+        site: The site's index in the matrix, or a slice of sites.
+        allowance_kwh: The most usage of each limit, with a row per site for a slice; ∞ for any.
+
+    Returns:
+        The minimum and the maximum, stacked along the first axis.
     """
-    least_kwh, most_kwh = np.full(matrix.periods, -np.inf), np.full(matrix.periods, np.inf)
-    own = matrix.coefficients[site]
+    own, shape = matrix.coefficients[site], matrix.baseline_kwh[site].shape
+    least_kwh, most_kwh = np.full(shape, -np.inf), np.full(shape, np.inf)
     edge_kwh = matrix.baseline_kwh[site, matrix.period] + allowance_kwh / np.where(own, own, 1.0)
-    np.maximum.at(least_kwh, matrix.period[own < 0], edge_kwh[own < 0])
-    np.minimum.at(most_kwh, matrix.period[own > 0], edge_kwh[own > 0])
+    np.maximum.at(least_kwh.T, matrix.period, np.where(own < 0, edge_kwh, -np.inf).T)
+    np.minimum.at(most_kwh.T, matrix.period, np.where(own > 0, edge_kwh, np.inf).T)
     crossed = least_kwh > most_kwh
     least_kwh[crossed] = most_kwh[crossed] = (least_kwh[crossed] + most_kwh[crossed]) / 2
-    return least_kwh, most_kwh
+    return np.array([least_kwh, most_kwh])
 
 
 def node_limit(periods: int) -> int:
@@ -115,11 +118,11 @@ def step_signals(
         nodes: The node limit of a site's solver; 0 for its LP relaxation, None for no limit.
     """
     matrix, signals = search.matrix, {}
-    for site in np.flatnonzero(search.pool.active_mask(matrix.sites)).tolist():
-        prices, weights, anchor, residual = (term[site] for term in terms)
-        edges_kwh = net_range_kwh(matrix, site, allowance_kwh[site])
-        signal = Signal(prices, weights, anchor, residual, *edges_kwh, gap_eur, nodes)
-        signals[matrix.sites[site]] = signal
+    ranges_kwh = net_range_kwh(matrix, slice(None), allowance_kwh)
+    for site, *row in zip(matrix.sites, *terms, *ranges_kwh, strict=True):
+        if search.pool.is_active(site):
+            prices, weights, anchor, residual, least, most = row
+            signals[site] = Signal(prices, weights, anchor, residual, least, most, gap_eur, nodes)
     return signals
 
 
