@@ -32,7 +32,7 @@ FATES = {
 }
 Trade: TypeAlias = Mapping[str, Any]
 
-#: Amounts closer than this are told as equal: the story counts whole Wh.
+#: Amounts closer than this are reported as equal, as the story rounds to whole Wh.
 _VISIBLE_KWH = 1e-3
 _VISIBLE_EUR = 1e-4
 _MOST_IN_FULL = 3
@@ -120,8 +120,8 @@ def _make_up(result: ResultTables) -> list[str]:
     if not (result.rounds["stage"] == "make-up").any():
         return []
     return [
-        "Not every home took up its plan, so the others were asked to make up for that. "
-        "The price of an order stays the same, whatever that costs."
+        "Not every home accepted its plan, so the others were asked to deliver the difference. "
+        "The extra cost does not change the price of an order."
     ]
 
 
@@ -158,7 +158,7 @@ def _open_gap(result: ResultTables) -> list[str]:
     if summary["algorithm"] != "admm" or summary.get("cut_short"):
         return []
     if summary["lower_bound_eur"] is None:
-        unproven = "Not every plan was proven to be within algorithm.gap of the optimum."
+        unproven = "Not every search proved its cost to be within algorithm.gap of the optimum."
         return [] if summary["converged"] else [unproven]
     target, gap = summary.get("target_gap"), summary["gap"]
     open_eur = summary["flexibility_cost_eur"] - summary["lower_bound_eur"]
@@ -190,11 +190,11 @@ def _ending(result: ResultTables) -> list[str]:
 def _no_proof(result: ResultTables) -> str:
     if (sessions := result.summary["sessions"]) > 1:
         return (
-            f"The market met {sessions:,} times. A bound holds only for one plan, "
+            f"The market met {sessions:,} times. A lower bound applies to one session, "
             "so the run as a whole has none."
         )
     if result.rounds["bound_eur"].tail(1).notna().any():
-        return "A bound holds only for a plan; there is none for the day as it turned out."
+        return "The lower bound applies to the planned cost, so the metered cost has none."
     return "No lower bound was proven, so a cheaper schedule may exist."
 
 
