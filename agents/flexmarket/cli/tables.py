@@ -1,8 +1,9 @@
-"""Tables for the terminal."""
+"""Tables for the terminal, and the lines that follow a study's table."""
 
 import shutil
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from flexmarket.cli.terminal import printable, say
+from flexmarket.errors import FlexmarketError
 
 _LEAST_WIDTH = 80
 _PIPE_WIDTH = 120
@@ -53,3 +55,13 @@ def print_transposed(data: pd.DataFrame, rows: Mapping[str, tuple[str, str]]) ->
     ]
     headings = ["", *map(str, data.index)]
     print_table(pd.DataFrame(cells, columns=headings), {name: (name, "") for name in headings})
+
+
+def conclude(table: pd.DataFrame, directory: Path) -> None:
+    """Print each run's warnings and the folder. Raises FlexmarketError if a run failed."""
+    for label, warnings in table["warnings"].items():
+        if warnings:
+            say(f"{label}: {warnings}")
+    say(f"\nResult: {directory}")
+    if failures := [f"{label} failed: {error}" for label, error in table["error"].items() if error]:
+        raise FlexmarketError("\n".join(failures))

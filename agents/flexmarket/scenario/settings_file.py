@@ -1,7 +1,8 @@
-"""A scenario file's settings, checked."""
+"""Read a scenario file, apply overrides by dotted key, and check the settings."""
 
 import datetime as dt
 import json
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from flexmarket.coordination.algorithms.registry import find_algorithm
 from flexmarket.errors import InputError
 from flexmarket.plugins import anchored, is_plugin, load_plugin
 from flexmarket.readers.findings import Findings
-from flexmarket.scenario.document import apply_override, read_document
+from flexmarket.readers.text import doubts, read_text
 from flexmarket.scenario.schema import ScenarioFile, schema_with
 from flexmarket.scenario.validation import bound_rounded_to, explain
 
@@ -26,10 +27,10 @@ def read_settings(
 
     None if too little is left for that.
     """
-    document = read_document(path, findings)
+    document = _read_document(path, findings)
     for key, value in overrides.items():
         try:
-            apply_override(document, key, json.loads(_to_json(value)))
+            _apply_override(document, key, json.loads(_to_json(value)))
         except (ValueError, TypeError) as error:
             raise InputError(f"{path}: cannot set {key}: {error}") from None
     document, told = json.loads(_to_json(document)), False
@@ -127,3 +128,48 @@ def _plain(value: object) -> object:
     if isinstance(value, dt.date | dt.time | Path):
         return str(value)
     raise TypeError(f"a {type(value).__name__} is not a setting's value")
+
+
+def _read_document(path: Path, findings: Findings) -> dict[str, Any]:
+    """The tables of a TOML file, not yet validated."""
+    text, encoding = read_text(path)
+    settings = (line for line in text.splitlines() if not line.lstrip().startswith("#"))
+    findings.warnings += doubts(path, encoding, settings, "save it as UTF-8")
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def _apply_override(document: dict[str, Any], key: str, value: object) -> None:
+    """Set a dotted key, or remove it if `value` is None. Raises ValueError for a key with no place.
+
+    An entry of a list is chosen by its position from 0 or by its `name`.
+    """
+    parts = key.split(".")
+    if not all(parts):
+        raise ValueError("a key is names joined by dots, such as algorithm.gap")
+    node: Any = document
+    for depth in range(len(parts) - 1):
+        slot = _slot(node, parts, depth)
+        node = node.setdefault(slot, {}) if isinstance(node, dict) else node[slot]
+    slot = _slot(node, parts, len(parts) - 1)
+    node[slot] = value
+    if value is None:
+        del node[slot]
+
+
+def _slot(node: object, parts: list[str], depth: int) -> str | int:
+    """The index in `node` that the part at `depth` of a key stands for."""
+    above, part = ".".join(parts[:depth]), parts[depth]
+    if isinstance(node, dict):
+        return part
+    if not isinstance(node, list):
+        raise ValueError(f"{above} is a value, not a table")
+    names = [entry.get("name") if isinstance(entry, dict) else None for entry in node]
+    if part.isdecimal() and int(part) < len(node):
+        return int(part)
+    if part in names:
+        return names.index(part)
+    choices = ", ".join(f"{i} ({name})" if name else str(i) for i, name in enumerate(names))
+    raise ValueError(f"{above} has no entry {part!r}; it has {choices or 'none'}")

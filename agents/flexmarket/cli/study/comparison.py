@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flexmarket.cli import options
-from flexmarket.cli.study.ending import conclude
 from flexmarket.cli.terminal import note, say
 
 if TYPE_CHECKING:
@@ -53,6 +52,7 @@ def compare(
 ) -> None:
     """Run a market with several algorithms, and compare their effort and their cost."""
     from flexmarket.cli.study.comparison_text import outcome_line, print_comparison
+    from flexmarket.cli.tables import conclude
     from flexmarket.study import comparison
     from flexmarket.study.trials import with_solver
 

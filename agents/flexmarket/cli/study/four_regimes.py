@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from flexmarket.cli import options
-from flexmarket.cli.study.ending import conclude
 from flexmarket.cli.terminal import note, say
 
 #: The name and the format of each row of the regimes' table. The shortfalls follow.
@@ -43,7 +42,7 @@ def regimes(
 ) -> None:
     """Compare a grid uncontrolled, under prices alone, under a fixed cap and with a market."""
     from flexmarket.cli.progress import watch_run
-    from flexmarket.cli.tables import print_transposed
+    from flexmarket.cli.tables import conclude, print_transposed
     from flexmarket.study import regimes as study
 
     options.check_out(out, overwrite, study.LAYOUT)
