@@ -19,7 +19,7 @@ from flexmarket.devices.heat.heaters import (
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
-from flexmarket.site.trajectory import Trajectory
+from flexmarket.site.trajectory import Trajectory, followed
 from sites import home_with
 
 HIGHS = SolverSettings(name="highs")
@@ -50,15 +50,16 @@ def best(site, prices=0.0):
 
 def rolled(site, ahead, errors=None, prices=lambda period: 0.0):
     """Plan anew in each period, so far ahead, and carry out the first."""
-    now = Trajectory(site)
+    now, steps = Trajectory(site), []
     while now.period < site.periods:
         expected = now.expected(min(ahead, site.periods - now.period), errors)
         lambdas = np.zeros(expected.periods)
         lambdas[0] = prices(now.period)
         signal = replace(Signal.none(expected.periods), lambda_eur_kwh=lambdas)
         first = plan(expected, signal, HIGHS).schedule[:1]
-        now = now.after(first) if errors is None else now.follow(first)
-    return now.done.columns
+        steps.append(first if errors is None else followed(now.passing(1), first))
+        now = now.after(steps[-1])
+    return {name: np.concatenate([s.columns[name] for s in steps]) for name in first.columns}
 
 
 def errors_of(periods, **given):
@@ -180,7 +181,7 @@ def test_a_car_that_comes_late_catches_up_and_one_that_leaves_early_goes_without
     def done(prices, **errors):
         now = Trajectory(home_with([car(power_kw=4)], prices, sessions=[(3, 6, 6)]))
         planned = plan(now.expected(8, errors_of(8, **errors)), None, HIGHS).schedule
-        return now.follow(planned).done.columns
+        return followed(now.passing(8), planned).columns
 
     assert done(FLAT, arrival=-12)["ev_kwh"] == pytest.approx([0, 0, 0, 4, 2, 0, 0, 0])
     early = done(FALLING, departure=(24 / 7) ** 0.5)

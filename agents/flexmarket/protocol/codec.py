@@ -13,7 +13,7 @@ _BY_SITE = ("minutes", "baseline", "prognosis")
 _MAX_BY_SITE_BYTES = 128 * 2**20
 
 #: Fields that are omitted from the payload when zero or empty.
-_OPTIONAL = ("run_id", "points", "by_site")
+_OPTIONAL = ("run_id", "points", "by_site", "estimate", "keep")
 
 MESSAGE_TYPES: dict[str, type[Message]] = {
     kind.model_fields["type"].default: kind

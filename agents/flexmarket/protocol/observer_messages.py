@@ -12,6 +12,7 @@ Cause: TypeAlias = Literal["time limit", "interrupt"]
 #: Why a search stopped. docs/algorithms.md explains each value.
 StopReason: TypeAlias = Literal[
     "gap proven",
+    "good plan",
     "long horizon",
     "bound stalled",
     "proof lost",

@@ -18,6 +18,12 @@ class Call(Message):
     """The periods to plan."""
     tolerance_eur: Amount = 0.0
     """The allowed optimality gap of the baseline. The reply's `bound_eur` must state the gap."""
+    estimate: bool = False
+    """Whether the run aims at good plans and not at a proof. The site then need not try for less
+    than `tolerance_eur`. Left out if false."""
+    keep: bool = False
+    """Whether the site may answer with the rest of its dispatched plan, if that still holds, in
+    place of its optimum. The session then sets no new references. Left out if false."""
 
 
 class Term(JsonObject):

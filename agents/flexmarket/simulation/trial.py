@@ -46,7 +46,7 @@ def try_plugins(scenario: Scenario) -> None:
             _solve_here(home.live_until(each.window.start + each.passed))
         if home.real.period == home.site.periods:
             for device in home.site.devices:
-                device.warnings(home.site.name, home.columns())
+                device.warnings(home.site.name, home.history.columns)
 
 
 def _solve_here(steps: Solving[Any]) -> Any:

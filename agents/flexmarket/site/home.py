@@ -1,7 +1,7 @@
 """The data of a site: one home behind one grid connection."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -122,11 +122,24 @@ class Site:
 
     def over(self, periods: slice, change: Callable[[Device], Device]) -> Self:
         """Return a copy with series sliced to `periods`, and `change` applied to each device."""
-        return replace(
-            self,
-            load_kwh=self.load_kwh[periods],
-            buy_eur_kwh=self.buy_eur_kwh[periods],
-            sell_eur_kwh=self.sell_eur_kwh[periods],
-            devices=tuple(map(change, self.devices)),
-            cap=None if self.cap is None else self.cap[periods],
-        )
+        return replace(self, **self._sliced(periods, change))
+
+    def later(self, passed: int, change: Callable[[Device], Device]) -> Self:
+        """Return a copy without the first `passed` periods, with `change` applied to each device.
+
+        The connection is not shared out again, which for a year would take longer than planning a
+        day. So plan only a part of the copy, as `until` returns it.
+        """
+        site = object.__new__(type(self))
+        vars(site).update({each.name: getattr(self, each.name) for each in fields(self)})
+        vars(site).update(self._sliced(slice(passed, None), change))
+        return site
+
+    def _sliced(self, periods: slice, change: Callable[[Device], Device]) -> dict[str, Any]:
+        return {
+            "load_kwh": self.load_kwh[periods],
+            "buy_eur_kwh": self.buy_eur_kwh[periods],
+            "sell_eur_kwh": self.sell_eur_kwh[periods],
+            "devices": tuple(map(change, self.devices)),
+            "cap": None if self.cap is None else self.cap[periods],
+        }

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,14 @@ class Relaxation:
         np.add.at(cost, net.columns, net.coefficients * signal.lambda_eur_kwh[:, None])
         return estimate(model, signal, lp, cost) or plan(self.site, signal, self.solver)
 
+    def good_plan(self, signal: Signal) -> Answer:
+        """Answer a price-only signal within `later_tolerance_eur`, from the LP if that will do."""
+        answer = self.answer(replace(signal, max_nodes=0))
+        bound_eur = -np.inf if answer.bound_eur is None else answer.bound_eur
+        if signal.priced_eur(answer.schedule) - bound_eur <= signal.later_tolerance_eur:
+            return answer
+        return plan(self.site, replace(signal, max_nodes=1), self.solver)
+
     def _covering(self, spread_eur_kwh: float) -> tuple[SiteModel, WarmLp]:
         """Return the site's model and LP, rebuilt if the price spread has outgrown them."""
         if self._loaded is None or spread_eur_kwh > self._spread_eur_kwh:
@@ -52,7 +60,10 @@ class Relaxation:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A solver job that answers a signal from a site's LP relaxation."""
+    """A solver job that answers a price-only signal from a site's LP relaxation.
+
+    Unless the signal's `max_nodes` is 0, branching follows if the answer's gap is too wide.
+    """
 
     relaxation: Relaxation
     signal: Signal
@@ -63,7 +74,9 @@ class Estimate:
         return self.relaxation.site.name
 
     def __call__(self) -> Answer:
-        return self.relaxation.answer(self.signal)
+        if self.signal.max_nodes == 0:
+            return self.relaxation.answer(self.signal)
+        return self.relaxation.good_plan(self.signal)
 
 
 _residents: dict[str, Relaxation] = {}

@@ -1,6 +1,6 @@
 """Replay setpoints through the physics, without a solver, to get a site's net load and cost."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,11 +23,19 @@ class Schedule:
     """Each device's operation, keyed by the device's name."""
 
     def __getitem__(self, periods: slice) -> "Schedule":
-        return self._mapped(lambda own, _: own[periods], self)
+        """Return the part of the schedule that lies in `periods`."""
 
-    def __add__(self, later: "Schedule") -> "Schedule":
-        """Return this schedule followed in time by `later`."""
-        return self._mapped(np.append, later)
+        def series(of: Schedule | DeviceRun) -> dict[str, Array]:
+            names, zeros = ("net_kwh", "energy_eur", "ageing_eur"), np.zeros(len(of.net_kwh))
+            return {name: (zeros + vars(of)[name])[periods] for name in names}
+
+        runs = {
+            device: DeviceRun(
+                **series(run), columns={k: v[periods] for k, v in run.columns.items()}
+            )
+            for device, run in self.runs.items()
+        }
+        return Schedule(**series(self), runs=runs)
 
     @property
     def cost_eur(self) -> float:
@@ -48,24 +56,6 @@ class Schedule:
         """Return whether both schedules have the same setpoints and states, to within 1e-9."""
         pairs = ((values, other.columns[name]) for name, values in self.columns.items())
         return all(np.allclose(*pair, rtol=0, atol=1e-9, equal_nan=True) for pair in pairs)
-
-    def _mapped(self, change: Callable[[Array, Array], Array], other: "Schedule") -> "Schedule":
-        """Return a schedule in which each array is change(that array, the same in `other`)."""
-
-        def series(own: Schedule | DeviceRun, theirs: Schedule | DeviceRun) -> dict[str, Array]:
-            return {
-                name: change(
-                    0 * own.net_kwh + vars(own)[name], 0 * theirs.net_kwh + vars(theirs)[name]
-                )
-                for name in ("net_kwh", "energy_eur", "ageing_eur")
-            }
-
-        runs = {}
-        for device, run in self.runs.items():
-            theirs = other.runs[device]
-            columns = {name: change(v, theirs.columns[name]) for name, v in run.columns.items()}
-            runs[device] = DeviceRun(**series(run, theirs), columns=columns)
-        return Schedule(**series(self, other), runs=runs)
 
 
 def replay(site: Site, setpoints: Mapping[str, Columns]) -> Schedule:

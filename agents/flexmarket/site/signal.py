@@ -15,6 +15,8 @@ EXACT_EUR = 1e-6
 """The optimality gap for a site's own optimum. It is tight because all sites' gaps add up."""
 BASELINE_EUR = 5e-4
 """The wider gap, per day planned, that an own optimum may have if EXACT_EUR would take long."""
+GOOD_PLAN_EUR = 0.01
+"""The gap, per day planned, of a plan that need not be exact, as in a run of several sessions."""
 _USUAL_EUR_KWH = 0.1
 _SAME_KWH = 1e-8
 _EXACT_NODE_PERIODS = 4800

@@ -1,12 +1,12 @@
 """Move a site through time: forecast the coming periods, and carry out plans on the true data."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.devices.device import Columns, Device
+from flexmarket.devices.device import Columns
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.site.home import Site
 from flexmarket.site.planner import plan
@@ -20,15 +20,12 @@ _FULL_ERROR_HOURS = 24.0
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A site part-way through a run: the schedule `done` so far, and true data for the `rest`."""
+    """A site part-way through a run."""
 
     rest: Site
-    done: Schedule | None = None
-
-    @property
-    def period(self) -> int:
-        """The index of the first period that has not yet been carried out."""
-        return 0 if self.done is None else len(self.done.net_kwh)
+    """The true data of the remaining periods, with each device in its present state."""
+    period: int = 0
+    """The index of the first period that has not yet been carried out."""
 
     def expected(self, periods: int, errors: Columns | None) -> Site:
         """Return the site over the next `periods` periods, as its HEMS forecasts it.
@@ -53,40 +50,52 @@ class Trajectory:
             devices=tuple(device.forecast(now) for device in truth.devices),
         )
 
-    def is_level_with(self, other: Self) -> bool:
-        """Return whether every device is in the same state in both trajectories."""
-        return all(map(_is_same, self.rest.devices, other.rest.devices))
+    def is_level_with(self, other: Self, tolerance: float = 0.0) -> bool:
+        """Return whether each device has the same state in both trajectories.
 
-    def follow(self, planned: Schedule) -> Self | None:
-        """Carry out a plan made on a forecast. Return None if the true data make it break a limit.
-
-        Each device follows the plan as far as it can, and the forecast error shows at the meter.
+        Numbers in a state, such as a battery's kWh or a room's °C, may differ by `tolerance`.
         """
-        site = self._passing(planned)
-        controlled = (device for device in site.devices if not device.uncontrolled)
-        schedule = replayed(site, {d.name: d.follow(planned.runs[d.name]) for d in controlled})
-        return None if schedule is None else self.after(schedule)
+        return self is other or _is_same(self.rest.devices, other.rest.devices, tolerance)
 
-    def improvise(self, planned: Schedule, solver: SolverSettings) -> Self:
-        """Solve for the feasible schedule nearest to the planned net load, and carry it out."""
-        site, net_kwh = self._passing(planned), planned.net_kwh
-        near = replace(Signal.none(site.periods), min_net_kwh=net_kwh, max_net_kwh=net_kwh)
-        return self.after(plan(site, near, solver).schedule)
+    def passing(self, periods: int) -> Site:
+        """Return the true site over the next `periods` periods, without end-of-plan targets."""
+        return self.rest.over(slice(periods), lambda device: device.until(periods).open_ended())
 
     def after(self, schedule: Schedule) -> Self:
         """Return the trajectory after `schedule`, which must be feasible on the true data."""
-        later = slice(len(schedule.net_kwh), None)
-        rest = self.rest.over(later, lambda device: device.after(schedule.runs[device.name]))
-        return type(self)(rest, schedule if self.done is None else self.done + schedule)
-
-    def _passing(self, planned: Schedule) -> Site:
-        """Return the true site over the periods of `planned`, without end-of-plan targets."""
-        return self.rest.until(len(planned.net_kwh)).open_ended()
+        passed = len(schedule.net_kwh)
+        rest = self.rest.later(passed, lambda device: device.after(schedule.runs[device.name]))
+        return type(self)(rest, self.period + passed)
 
 
-def _is_same(one: Device, other: Device) -> bool:
-    pairs = ((getattr(one, each.name), getattr(other, each.name)) for each in fields(one))
-    return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
+def followed(site: Site, planned: Schedule) -> Schedule | None:
+    """Carry out a plan made on a forecast. Return None if the true `site` makes it break a limit.
+
+    Each device follows the plan as far as it can, and the forecast error shows at the meter.
+    """
+    controlled = (device for device in site.devices if not device.uncontrolled)
+    return replayed(site, {d.name: d.follow(planned.runs[d.name]) for d in controlled})
+
+
+def improvised(site: Site, planned: Schedule, solver: SolverSettings) -> Schedule:
+    """Solve for the schedule of the true `site` that is nearest to the planned net load."""
+    net_kwh = planned.net_kwh
+    near = replace(Signal.none(site.periods), min_net_kwh=net_kwh, max_net_kwh=net_kwh)
+    return plan(site, near, solver).schedule
+
+
+def _is_same(one: Any, other: Any, tolerance: float) -> bool:
+    """Compare two states field by field, allowing `tolerance` in each single number."""
+    if one is other:
+        return True
+    if is_dataclass(one):
+        pairs = ((getattr(one, each.name), getattr(other, each.name)) for each in fields(one))
+        return all(_is_same(*pair, tolerance) for pair in pairs)
+    if isinstance(one, np.ndarray):
+        return np.array_equal(one, other)
+    if isinstance(one, tuple) and isinstance(other, tuple) and len(one) == len(other):
+        return all(_is_same(*pair, tolerance) for pair in zip(one, other, strict=True))
+    return bool(one == other or (isinstance(one, float) and abs(one - other) <= tolerance))
 
 
 def draw_errors(

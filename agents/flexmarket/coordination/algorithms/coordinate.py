@@ -60,6 +60,7 @@ def coordinate(
     *,
     planned_kwh: Mapping[str, Array] | None = None,
     sites: Mapping[str, Site] | None = None,
+    plan_gap_eur: float = 0.0,
     clock: Callable[[], float] = lambda: 0.0,
     is_interrupted: Callable[[], bool] = lambda: False,
 ) -> Generator[Round | RoundRecord | Computation, None, Outcome]:
@@ -72,6 +73,8 @@ def coordinate(
         incumbent: Plans from the pool to start from. The outcome is never worse.
         planned_kwh: For a re-plan, each site's net load as dispatched in the last session.
         sites: The sites' models, for the centralised algorithm.
+        plan_gap_eur: If above zero, the search aims at good plans and not at a proof, and each
+            site's plan may be this far from its optimum.
         clock: Returns the time in seconds, for the time limit.
         is_interrupted: Returns whether the user has asked to stop.
 
@@ -81,7 +84,7 @@ def coordinate(
     algorithm, matrix = find_algorithm(settings.name), CouplingMatrix(problem, pool.baselines)
     if not matrix.sites or not violation_kwh(matrix.request_kwh).any():
         return _baseline_outcome(matrix, pool)
-    search = Search(matrix, pool, settings, incumbent or {})
+    search = Search(matrix, pool, settings, incumbent or {}, plan_gap_eur)
     started_s, first_round, last = clock(), pool.rounds, None
     deadline_s = started_s + (settings.time_limit_s or algorithm.time_limit_s)
     limits = settings.max_rounds or algorithm.max_rounds, lambda: deadline_s - clock()
@@ -123,7 +126,8 @@ def _rounds(
 ) -> Generator[Round | Computation, None, StopReason]:
     """Yield the carry round of a re-plan, then the algorithm's rounds unless no plan changed."""
     search, pool = run.search, run.search.pool
-    if planned_kwh and (carry := carry_round(search.matrix, pool, planned_kwh)):
+    tolerance_eur = search.tolerances.site_eur if search.plan_gap_eur else TOLERANCE_EUR
+    if planned_kwh and (carry := carry_round(search.matrix, pool, planned_kwh, tolerance_eur)):
         yield carry
         search.adopt(replies := pool.replies(pool.rounds))
         is_unchanged = all(
@@ -208,7 +212,7 @@ class Recorder:
 
 
 def carry_round(
-    matrix: CouplingMatrix, pool: ColumnPool, planned_kwh: Mapping[str, Array]
+    matrix: CouplingMatrix, pool: ColumnPool, planned_kwh: Mapping[str, Array], tolerance_eur: float
 ) -> Round | None:
     """Build the round that asks each site to use no more of any limit than its last plan did.
 
@@ -218,6 +222,7 @@ def carry_round(
         matrix: The limits of the standing orders.
         pool: The baselines of the new session. A site whose baseline complies is not asked.
         planned_kwh: Each site's net load as last dispatched; NaN in periods without a plan.
+        tolerance_eur: The optimality gap that each site may leave.
 
     Returns:
         The round, or None if no site needs to be asked.
@@ -231,5 +236,5 @@ def carry_round(
             most_kwh = np.where(((row > 0) @ periods) & ~np.isnan(kwh), kwh, np.inf)
             if np.abs(own_kwh - np.clip(own_kwh, least_kwh, most_kwh)).max() > _SAME_KWH:
                 terms = zeros, zeros, own_kwh, zeros, least_kwh, most_kwh
-                signals[site] = Signal(*terms, TOLERANCE_EUR, node_limit(matrix.periods))
+                signals[site] = Signal(*terms, tolerance_eur, node_limit(matrix.periods))
     return Round("carry", signals) if signals else None

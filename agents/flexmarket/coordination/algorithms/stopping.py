@@ -51,6 +51,8 @@ class Run:
     @property
     def probe_nodes(self) -> tuple[int, ...]:
         """The node limit of each probe that `admm` may send. A long re-plan sends no probe."""
+        if self.search.plan_gap_eur:
+            return ()
         return NODES if not self.is_long else () if self.is_replan else LONG_NODES
 
     @property
@@ -85,7 +87,7 @@ class Run:
             reason: Why the algorithm stopped.
             stops_on_gap: Whether the algorithm converges by proving the target gap.
         """
-        if reason in ("rule converged", "plans still hold"):
+        if reason in ("rule converged", "plans still hold", "good plan"):
             return reason, True
         if stops_on_gap and self.search.is_proven:
             return reason if reason in CUT_SHORT else "gap proven", True

@@ -14,6 +14,11 @@ may leave the same share."""
 VOLUME_GAP, LONG_VOLUME_GAP, WEIGHTED_VOLUME_GAP = 1e-5, 5e-4, 5e-3
 """Share of the delivered energy that may stay unproven when a request is infeasible: by default,
 over a long horizon, and under a grid's limits, whose linearisation is no more accurate."""
+PLAN_SHARE, PLAN_GAP = 0.1, 0.5
+"""Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off,
+but at most `PLAN_GAP` of the cost."""
+SITE_SHARE = 0.25
+"""Where good plans suffice, the share of its allowed gap that a site may leave under a signal."""
 LONG_PERIODS = 50
 """Number of periods above which a site's MILP takes longer than all its relaxations together."""
 
@@ -27,7 +32,13 @@ class Tolerances(NamedTuple):
     """The gap that one site's solver may leave."""
 
     @classmethod
-    def of(cls, settings: AlgorithmSettings, solution: MasterSolution, best_eur: float) -> Self:
+    def of(
+        cls,
+        settings: AlgorithmSettings,
+        solution: MasterSolution,
+        best_eur: float,
+        plan_gap_eur: float,
+    ) -> Self:
         """Convert the relative gap g of the settings to `max(cost × g/(1 + g), gap_eur)`.
 
         If the request is unmet and has no stated penalty, the target also includes the value of
@@ -37,10 +48,13 @@ class Tolerances(NamedTuple):
             settings: The relative and absolute gaps.
             solution: The master solution. The cost is the lower of its cost and `best_eur`.
             best_eur: The cost of the incumbent; ∞ if the incumbent is not acceptable.
+            plan_gap_eur: How far each site's plan may be from its optimum; zero to aim at a proof.
         """
         matrix, cost_eur = solution.columns.matrix, min(solution.cost_eur, best_eur)
         gap_eur = max(cost_eur * settings.gap / (1 + settings.gap), settings.gap_eur)
-        site_eur = SOLVER_SHARE * gap_eur / max(int(solution.columns.active.sum()), 1)
+        sites = max(int(solution.columns.active.sum()), 1)
+        gap_eur = max(gap_eur, min(PLAN_SHARE * sites * plan_gap_eur, PLAN_GAP * cost_eur))
+        site_eur = max(SOLVER_SHARE * gap_eur / sites, SITE_SHARE * plan_gap_eur)
         if not solution.is_feasible and matrix.penalty_eur_kwh2 is None:
             share = LONG_VOLUME_GAP if is_long_horizon(matrix, settings) else VOLUME_GAP
             if (matrix.is_requested & ~matrix.is_ordered).any():

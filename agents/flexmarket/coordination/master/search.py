@@ -35,11 +35,18 @@ class Search:
         pool: The plans and bounds that the sites have returned in this session.
         settings: The scenario's `[algorithm]` table.
         plans: The first incumbent. A site that is left out starts at its baseline.
+        plan_gap_eur: How far each site's plan may be from its optimum; zero to aim at a proof.
     """
 
     def __init__(
-        self, matrix: CouplingMatrix, pool: ColumnPool, settings: AlgorithmSettings, plans: Plans
+        self,
+        matrix: CouplingMatrix,
+        pool: ColumnPool,
+        settings: AlgorithmSettings,
+        plans: Plans,
+        plan_gap_eur: float = 0.0,
     ) -> None:
+        self.plan_gap_eur = plan_gap_eur
         self.matrix, self.pool, self.settings = matrix, pool, settings
         self.master, self.phase = Master(matrix), Phase.IMPROVING
         self.active = np.zeros(0, dtype=bool)
@@ -144,7 +151,7 @@ class Search:
     def tolerances(self) -> Tolerances:
         """The target gap and each site's solver gap, in EUR, at the current cost."""
         best_eur = self.incumbent.cost_eur if self.is_acceptable else np.inf
-        return Tolerances.of(self.settings, self.solution, best_eur)
+        return Tolerances.of(self.settings, self.solution, best_eur, self.plan_gap_eur)
 
     @property
     def integrality_loss_eur(self) -> float:

@@ -16,3 +16,11 @@ class AggregatorConfig(MarketConfig):
     algorithm: AlgorithmSettings
     #: Whether the run has no forecast error, so that a reading must match its plan.
     perfect_forecasts: bool = False
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the searches aim at a proof: in a single session, or for a stated gap.
+
+        Otherwise each home's plan may be `GOOD_PLAN_EUR` a day from its optimum.
+        """
+        return len(self.session_windows) == 1 or "gap" in self.algorithm.model_fields_set

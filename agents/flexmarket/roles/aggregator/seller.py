@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexmarket.base import Array
+from flexmarket.base import DAY_MINUTES, Array
 from flexmarket.coordination.algorithms.coordinate import Outcome, coordinate
 from flexmarket.coordination.algorithms.registry import needs_site_data
 from flexmarket.coordination.problem.obligations import Obligations
@@ -16,6 +16,7 @@ from flexmarket.market.package import Obligation, Package
 from flexmarket.market.series import length
 from flexmarket.market.trade import Trade
 from flexmarket.protocol.observer_messages import MoveEntry
+from flexmarket.protocol.site_messages import Call
 from flexmarket.roles.aggregator.config import AggregatorConfig
 from flexmarket.roles.aggregator.households import HouseholdAccount
 from flexmarket.roles.aggregator.record import AggregatorRecord
@@ -23,12 +24,10 @@ from flexmarket.roles.aggregator.site_channel import SiteChannel
 from flexmarket.roles.initiator import Initiator, Script
 from flexmarket.roles.operator.state import Status
 from flexmarket.roles.role import Work
-from flexmarket.site.signal import BASELINE_EUR, Plan
+from flexmarket.site.signal import BASELINE_EUR, GOOD_PLAN_EUR, Plan
 
 #: A violation of a firm limit by no more than this raises no warning.
 _NOTICEABLE_KWH = 1e-3
-#: The optimality gap, in EUR a day, of a site's baseline in a session that sets no references.
-_REPLAN_EUR = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,15 +62,23 @@ class PortfolioSeller:
         self._ledger = record.market.ledger
         self._timing = config.session_windows[record.market.sessions]
         self._window = self._timing.window
+        self._days = max(
+            round(length(self._window) * config.horizon.period_minutes / DAY_MINUTES), 1
+        )
         self.site_channel = SiteChannel(initiator, record.market.conversation)
 
     def declare_baselines(self) -> Script[Selection]:
         """Ask every site for its own optimum, and declare these plans as the baselines."""
-        horizon = self._config.horizon.part(self._window.start, length(self._window))
-        days = max(round(horizon.periods * horizon.period_minutes / (24 * 60)), 1)
-        tolerance_eur = days * (BASELINE_EUR if self._timing.renews_baseline else _REPLAN_EUR)
+        is_exact, renews = self._config.is_exact, self._timing.renews_baseline
+        call = Call(
+            conversation=self.site_channel.conversation,
+            horizon=self._config.horizon.part(self._window.start, length(self._window)),
+            tolerance_eur=self._days * (BASELINE_EUR if is_exact and renews else GOOD_PLAN_EUR),
+            estimate=not is_exact,
+            keep=not (is_exact or renews),
+        )
         channel, accounts = self.site_channel, self._record.accounts
-        yield from channel.call(self._config.sites, horizon, tolerance_eur)
+        yield from channel.call(self._config.sites, call)
         plans, bound_eur = channel.pool.baselines, channel.pool.baseline_bound_eur
         if not plans and not accounts:
             raise FlexmarketError(f"no site answered the aggregator's call{channel.objection}")
@@ -97,6 +104,7 @@ class PortfolioSeller:
             start.plans,
             planned_kwh=self._ledger.planned(self._window) if carry else None,
             sites=sites,
+            plan_gap_eur=0.0 if self._config.is_exact else self._days * GOOD_PLAN_EUR,
             clock=lambda: channel.elapsed_s,
             is_interrupted=lambda: self._status.is_interrupted,
         )

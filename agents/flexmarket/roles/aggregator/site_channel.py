@@ -9,7 +9,7 @@ from flexmarket.coordination.problem.pool import ColumnPool, Round
 from flexmarket.protocol import site_messages as wire
 from flexmarket.protocol.audit import Commitment, PlanAudit
 from flexmarket.protocol.common_messages import Rejection
-from flexmarket.protocol.envelope import Horizon, Message, series
+from flexmarket.protocol.envelope import Message, series
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.topics import Address
 from flexmarket.roles.conversion import plan_from, signal_message
@@ -61,19 +61,11 @@ class SiteChannel:
             return f"; {site.name} rejected it: {reason}"
         return "; do they use the same broker and the same name of the run?"
 
-    def call(self, sites: Sequence[str], horizon: Horizon, tolerance_eur: float) -> Script[None]:
-        """Ask the sites for their own optima, and start the column pool with these baselines.
+    def call(self, sites: Sequence[str], call: wire.Call) -> Script[None]:
+        """Send `call` to the sites, and start the column pool with their baselines.
 
         A site that does not answer takes no part in the session.
-
-        Args:
-            sites: The names of the sites to ask.
-            horizon: The periods to plan.
-            tolerance_eur: The optimality gap that each site may leave.
         """
-        call = wire.Call(
-            conversation=self.conversation, horizon=horizon, tolerance_eur=tolerance_eur
-        )
         self._audits = {site: PlanAudit(call) for site in sites}
         replies = yield from self._initiator.gather({_address(site): call for site in sites})
         plans = {to.name: m for to, m in replies.items() if isinstance(m, wire.PlanMessage)}

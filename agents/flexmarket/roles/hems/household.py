@@ -11,19 +11,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from flexmarket.base import Array
 from flexmarket.devices.device import Columns
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.roles.role import Work
-from flexmarket.site.attribution import device_changes
 from flexmarket.site.faults import verified_bound
+from flexmarket.site.history import History
 from flexmarket.site.home import Site
 from flexmarket.site.memory import Memory
 from flexmarket.site.planner import Answer, plan
 from flexmarket.site.relaxation import Estimate, Relaxation
 from flexmarket.site.schedule import Schedule
 from flexmarket.site.signal import BASELINE_EUR, Plan, Signal
-from flexmarket.site.trajectory import Trajectory
+from flexmarket.site.trajectory import Trajectory, followed, improvised
 
 T = TypeVar("T")
 Solving = Generator[Work, Any, T]
@@ -31,6 +30,8 @@ Solving = Generator[Work, Any, T]
 
 OWN_OPTIMUM = "baseline"
 """The plan id, as sent in messages, of a home's own optimum: its plan of round 0."""
+_SAME_STATE = 1e-6
+"""Where plans need not be exact, two states of a device that differ by less count as equal."""
 
 
 @dataclass
@@ -61,7 +62,13 @@ class SessionPlans:
     no_market: Optimum
     """The optimum over the window of the home as it would stand without the market."""
     floor_eur: float | None
-    """A lower bound on any plan's cost minus the own optimum's cost; None if none is proven."""
+    """A lower bound on any plan's cost minus that of round 0; None if none is proven."""
+    least_eur: float
+    """The least cost that is quoted for a plan, against that of round 0.
+
+    Where the own optimum is only a good plan, a signal's answer may be slightly cheaper. That is no
+    saving by the market, so it is quoted at the own optimum's cost. −∞ if plans are exact.
+    """
     relaxation: Relaxation
     carried: Schedule | None
     """The remainder of the previous session's dispatched plan, if that is still valid."""
@@ -94,46 +101,62 @@ class Household:
         self.site, self._errors = site, errors
         self._solver = solver
         self.real = self.no_market = Trajectory(site)
+        self.history = History(site.periods)
         self.session: SessionPlans | None = None
         self.effort = Effort()
-        #: The reference from which delivery is measured; NaN until a `meter` message gives it.
-        self.reference_kwh = np.full(site.periods, np.nan)
+        #: The period from which the real run may have left the no-market run, and the sum of the
+        #: optimality gaps of the no-market plans since then.
+        self._apart_since, self._gaps_eur = 0, 0.0
 
     def afresh(self) -> "Household":
         """Return a new household for the same home, at the start of the run."""
         return Household(self.site, self._errors, self._solver)
 
-    def open(self, window: slice, tolerance_eur: float = 0.0) -> Solving[SessionPlans]:
-        """Start a session: simulate up to the window's start, then find the home's own optimum.
+    def open(
+        self, window: slice, tolerance_eur: float = 0.0, estimate: bool = False, keep: bool = False
+    ) -> Solving[SessionPlans]:
+        """Start a session: simulate up to the window's start, then find the plan of round 0.
 
         Args:
             window: The periods of the run that the session plans.
             tolerance_eur: The optimality gap to accept if an exact solve would take long.
+            estimate: Whether to accept that gap at once, without trying for an exact solve.
+            keep: Whether the rest of the dispatched plan may serve in place of the own optimum.
         """
         yield from self.live_until(window.start)
         periods = window.stop - window.start
         expected = self.real.expected(periods, self._errors)
         signal, last = Signal.baseline(expected, tolerance_eur), self._still_valid(window)
         rest = slice(0 if last is None else window.start - last.window.start, None)
+        relaxation = Relaxation(expected, self._solver)
         is_level = self.no_market.is_level_with(self.real)
-        if last is None:
-            site = expected if is_level else self.no_market.expected(periods, self._errors)
-            no_market = yield from self._optimum(site, signal)
-        else:
+        if last is not None:
             no_market = last.no_market._replace(schedule=last.no_market.schedule[rest])
-        if is_level:
+        else:
+            site = expected if is_level else self.no_market.expected(periods, self._errors)
+            alone = relaxation if is_level else Relaxation(site, self._solver)
+            no_market = yield from self._optimum(alone, signal, estimate)
+            self._gaps_eur -= no_market.floor_eur or 0.0
+        carried = None if last is None else last.plans[last.chosen][rest]
+        least_eur = 0.0 if estimate else -np.inf
+        if keep and last and carried and last.plans[last.chosen] is not last.no_market.schedule:
+            extra_eur = last.plans[last.chosen].cost_eur - last.plans[OWN_OPTIMUM].cost_eur
+            floor_eur = None if last.floor_eur is None else min(last.floor_eur - extra_eur, 0.0)
+            own, least_eur = Optimum(carried, floor_eur), min(last.least_eur - extra_eur, 0.0)
+        elif is_level:
             own = no_market
         elif last is not None and last.keeps_optimum(rest.start, signal.later_tolerance_eur):
             own = Optimum(last.plans[OWN_OPTIMUM][rest], last.floor_eur)
         else:
-            own = yield from self._optimum(expected, signal)
+            own = yield from self._optimum(relaxation, signal, estimate)
         self.session = SessionPlans(
             window,
             expected,
             no_market,
             own.floor_eur,
-            Relaxation(expected, self._solver),
-            carried=None if last is None else last.plans[last.chosen][rest],
+            least_eur,
+            relaxation,
+            carried,
             plans={OWN_OPTIMUM: own.schedule},
             memory=Memory(expected, has_carried_plan=last is not None),
         )
@@ -151,7 +174,8 @@ class Household:
             best = min(session.plans.values(), key=signal.priced_eur)
             bound_eur = verified_bound(site, signal, best, bound_eur)
         bound_eur = None if bound_eur is None else bound_eur - signal.priced_eur(own)
-        return Plan(name, schedule.net_kwh, schedule.cost_eur - own.cost_eur, bound_eur)
+        cost_eur = max(schedule.cost_eur - own.cost_eur, session.least_eur)
+        return Plan(name, schedule.net_kwh, cost_eur, bound_eur)
 
     def _answer(self, session: SessionPlans, signal: Signal) -> Solving[Answer]:
         """Return the best schedule for a signal, reusing an earlier one if it is proven best."""
@@ -175,9 +199,13 @@ class Household:
         is_valid = last is not None and self._errors is None and last.window.stop == window.stop
         return last if is_valid else None
 
-    def _optimum(self, site: Site, signal: Signal) -> Solving[Optimum]:
-        """Solve for the site's own optimum. A gap of at most twice the tolerance counts as zero."""
-        answer = yield from self._solve(partial(plan, site, signal, self._solver))
+    def _optimum(self, relaxation: Relaxation, signal: Signal, estimate: bool) -> Solving[Optimum]:
+        """Solve for a site's own optimum. A gap within twice the exact tolerance counts as zero.
+
+        With `estimate`, the LP relaxation is tried first.
+        """
+        exact = partial(plan, relaxation.site, signal, self._solver)
+        answer = yield from self._solve(Estimate(relaxation, signal) if estimate else exact)
         if answer.bound_eur is None:
             return Optimum(answer.schedule, None)
         floor_eur = answer.bound_eur - answer.schedule.cost_eur
@@ -195,45 +223,40 @@ class Household:
                 session = yield from self.open(slice(first, period), BASELINE_EUR)
             start = session.window.start
             part = slice(first - start, min(period, session.window.stop) - start)
-            chosen, was_one = session.plans[session.chosen], self.no_market is self.real
-            self.real = yield from self._live(self.real, chosen[part])
-            if was_one and chosen is session.no_market.schedule:
-                self.no_market = self.real
-            else:
-                self.no_market = yield from self._live(
-                    self.no_market, session.no_market.schedule[part]
-                )
+            chosen, before = session.plans[session.chosen], self.real
+            done = alone = yield from self._live(before, chosen[part])
+            if self.no_market is not before or chosen is not session.no_market.schedule:
+                alone = yield from self._live(self.no_market, session.no_market.schedule[part])
+            self.history.add(first, before.rest, done, alone)
+            self.real = before.after(done)
+            self.no_market = self.real if alone is done else self.no_market.after(alone)
+            if np.isfinite(session.least_eur):
+                self._rejoin(session)
 
-    def columns(self) -> dict[str, Array]:
-        """Return the columns of schedules.csv and each device's changes, for the periods so far."""
-        done, no_market = self.history()
-        recorded = {name for device in self.site.devices for name in device.result_columns}
-        reference_kwh = self.reference_kwh[: self.real.period]
-        return {
-            "baseline_net_kwh": np.where(np.isnan(reference_kwh), no_market.net_kwh, reference_kwh),
-            "net_kwh": done.net_kwh,
-            "load_kwh": self.site.load_kwh[: self.real.period],
-            "energy_eur": done.energy_eur,
-            "ageing_eur": done.ageing_eur,
-            "baseline_cost_eur": no_market.energy_eur.round(9) + no_market.ageing_eur.round(9),
-            **{name: values for name, values in done.columns.items() if name in recorded},
-            **device_changes(self.site, done, no_market),
-        }
+    def _rejoin(self, session: SessionPlans) -> None:
+        """Merge the no-market run into the real one if both have reached the same state.
 
-    def history(self) -> tuple[Schedule, Schedule]:
-        """Return the real and the no-market schedule so far. A period must have passed."""
-        assert self.real.done is not None
-        assert self.no_market.done is not None
-        return self.real.done, self.no_market.done
+        One solve then serves both. Under perfect forecasts, a saving of the real run while they
+        were apart comes from the gaps of the no-market plans, and is credited to that run.
+        """
+        if self.no_market.is_level_with(self.real, _SAME_STATE):
+            self.no_market = self.real
+        elif self.real.period < self.site.periods:
+            return
+        if self._errors is None:
+            apart = slice(self._apart_since, self.real.period)
+            self.history.credit_no_market(apart, self._gaps_eur)
+        self._apart_since, self._gaps_eur = self.real.period, -(session.no_market.floor_eur or 0.0)
 
-    def _live(self, trajectory: Trajectory, planned: Schedule) -> Solving[Trajectory]:
+    def _live(self, trajectory: Trajectory, planned: Schedule) -> Solving[Schedule]:
         """Carry out a plan on the true data; solve anew if forecast errors make it infeasible."""
-        followed = trajectory.after(planned) if self._errors is None else trajectory.follow(planned)
-        if followed is not None:
-            return followed
-        self.effort.solves += 1
-        improvised: Trajectory = yield Work(partial(trajectory.improvise, planned, self._solver))
-        return improvised
+        if self._errors is None:
+            return planned
+        truth = trajectory.passing(len(planned.net_kwh))
+        if (schedule := followed(truth, planned)) is None:
+            self.effort.solves += 1
+            schedule = yield Work(partial(improvised, truth, planned, self._solver))
+        return schedule
 
     def _solve(self, job: Callable[[], Answer]) -> Solving[Answer]:
         """Have the host run a solver job, and add the job to the home's `effort`."""

@@ -121,7 +121,8 @@ class HemsRole(Role):
             return (yield from self._report(question))
         if isinstance(question, wire.Call):
             self._replies.clear()  # replies cached for earlier conversations are no longer needed
-            yield from self._household.open(self._window(question.horizon), question.tolerance_eur)
+            window, options = self._window(question.horizon), (question.estimate, question.keep)
+            yield from self._household.open(window, question.tolerance_eur, *options)
         session = self._household.session
         assert session is not None  # the protocol's state table requires a call first
         match question:
@@ -161,12 +162,12 @@ class HemsRole(Role):
         """Simulate the metered periods, and return their net load and the market's cost so far."""
         passed = slice(session.window.start, session.window.start + len(meter.baseline_kwh))
         yield from self._household.live_until(passed.stop)
-        self._household.reference_kwh[passed] = meter.baseline_kwh
-        done, no_market = self._household.history()
+        history = self._household.history
+        history.columns["baseline_net_kwh"][passed] = meter.baseline_kwh
         return wire.Reading(
             conversation=meter.conversation,
-            net_kwh=series(done.net_kwh[passed]),
-            cost_eur=done.cost_eur - no_market.cost_eur,
+            net_kwh=series(history.columns["net_kwh"][passed]),
+            cost_eur=history.cost_eur,
         )
 
     def _report(self, recall: Recall) -> Solving[ScheduleReport]:
@@ -174,6 +175,8 @@ class HemsRole(Role):
         yield from self._household.live_until(window.stop)
         return ScheduleReport(
             conversation=recall.conversation,
-            columns={name: series(v[window]) for name, v in self._household.columns().items()},
+            columns={
+                name: series(v[window]) for name, v in self._household.history.columns.items()
+            },
             **vars(self._household.effort),
         )
