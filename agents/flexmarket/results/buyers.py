@@ -7,6 +7,7 @@ import pandas as pd
 
 from flexmarket.market.needs import Capacity, Position
 from flexmarket.market.terms import Buyer
+from flexmarket.results.tables import total_kwh
 from flexmarket.scenario.scenario import Scenario
 
 _STAKES = ("other_load_kwh", "import_limit_kwh", "export_limit_kwh", "position_kwh")
@@ -45,17 +46,18 @@ def record_buyers(
 
 
 def _rows(buyer: Buyer, schedules: pd.DataFrame, timestamps: pd.DatetimeIndex) -> pd.DataFrame:
-    own = schedules.loc[
-        schedules["site"].isin(buyer.sites), ["timestamp", "baseline_net_kwh", "net_kwh"]
-    ]
-    totals = own.groupby("timestamp").sum().reindex(timestamps, fill_value=0.0)
+    baseline_kwh, metered_kwh, no_market_kwh = (
+        total_kwh(schedules, column, buyer.sites, timestamps)
+        for column in ("baseline_net_kwh", "net_kwh", "no_market_net_kwh")
+    )
     rows = pd.DataFrame(
         {
             "buyer": buyer.terms.name,
             "timestamp": timestamps,
-            "baseline_kwh": totals["baseline_net_kwh"].to_numpy(float),
-            "metered_kwh": totals["net_kwh"].to_numpy(float),
+            "baseline_kwh": baseline_kwh,
+            "metered_kwh": metered_kwh,
             **dict.fromkeys(_STAKES, np.nan),
+            "no_market_kwh": no_market_kwh,
         }
     )
     for need in buyer.needs:

@@ -33,7 +33,7 @@ from flexmarket.results.devices import (
 from flexmarket.results.grid import record_grid
 from flexmarket.results.log import Logged
 from flexmarket.results.storage import FORMAT
-from flexmarket.results.tables import ResultTables
+from flexmarket.results.tables import ResultTables, tiled, total_kwh
 from flexmarket.scenario.scenario import Scenario
 
 _ROUNDING_EUR = 1e-6
@@ -141,7 +141,7 @@ def collect(
     return ResultTables(
         summary=summary,
         schedules=schedules,
-        flexibility=_flexibility(scenario, run_report.trades),
+        flexibility=_flexibility(scenario, run_report.trades, schedules),
         households=_households(scenario, run_report.households, shortfalls),
         rounds=_frame(RoundEntry, run_report.rounds).astype({"trade": "Int64"}),
         log=log,
@@ -204,23 +204,27 @@ def _schedules(
     reports: Mapping[str, ScheduleReport],
     households: Sequence[HouseholdEntry],
 ) -> pd.DataFrame:
-    """Period by period. Of a site that sent no report, only the meter's columns are filled."""
-    known = {each.site: each.meter.model_dump() for each in households if each.meter}
+    """Build schedules.csv. Of a site that sent no report, only the net loads are filled.
+
+    Such a site's no-market load is not known, so its reference stands in.
+    """
+    known: dict[str, Mapping[str, Any]] = {
+        each.site: each.meter.model_dump() for each in households if each.meter
+    }
     kinds, periods = scenario.settings.device_tables(), len(scenario.timestamps)
     absent = {k: np.full(periods, v) for kind in kinds for k, v in kind.result_columns.items()}
     known |= {site: absent | report.columns for site, report in reports.items()}
     sites = [site for site in scenario.site_names if site in known]
-    unknown = np.full(len(scenario.timestamps), np.nan)
-    return pd.DataFrame(
-        {
-            "timestamp": scenario.timestamps.repeat(len(sites)),
-            "site": sites * len(scenario.timestamps),
-            **{
-                name: np.array([known[site].get(name, unknown) for site in sites]).T.ravel()
-                for name in dict.fromkeys([*_FIRST_COLUMNS, *absent])
-            },
-        }
-    )
+    names = list(dict.fromkeys([*_FIRST_COLUMNS, *absent, "no_market_net_kwh"]))
+    values = np.empty((len(names), periods, len(sites)))
+    for index, site in enumerate(sites):
+        own = {"no_market_net_kwh": known[site].get("baseline_net_kwh", np.nan), **known[site]}
+        for column, name in zip(values, names, strict=True):
+            column[:, index] = own.get(name, np.nan)
+    table = pd.DataFrame(values.reshape(len(names), -1).T, columns=names, copy=False)
+    table.insert(0, "timestamp", scenario.timestamps.repeat(len(sites)))
+    table.insert(1, "site", tiled(sites, periods))
+    return table
 
 
 def _trade(scenario: Scenario, trade: TradeEntry) -> dict[str, Any]:
@@ -245,9 +249,18 @@ def _totals(entry: TradeEntry | PointEntry, left_out: set[str]) -> dict[str, Any
     }
 
 
-def _flexibility(scenario: Scenario, trades: Sequence[TradeEntry]) -> pd.DataFrame:
+def _flexibility(
+    scenario: Scenario, trades: Sequence[TradeEntry], schedules: pd.DataFrame
+) -> pd.DataFrame:
     lengths = [len(trade.periods) for trade in trades]
-    return pd.DataFrame(
+    no_market_kwh = {
+        buyer.terms.name: total_kwh(
+            schedules, "no_market_net_kwh", buyer.sites, scenario.timestamps
+        )
+        for buyer in scenario.buyers
+    }
+    unknown = np.full(len(scenario.timestamps), np.nan)
+    table = pd.DataFrame(
         {
             "trade": np.repeat(np.arange(len(trades)), lengths),
             "buyer": [trade.buyer for trade in trades for _ in trade.periods],
@@ -258,6 +271,8 @@ def _flexibility(scenario: Scenario, trades: Sequence[TradeEntry]) -> pd.DataFra
             },
         }
     )
+    own_kwh = [no_market_kwh.get(each.buyer, unknown)[t] for each in trades for t in each.periods]
+    return table.assign(reference_kwh=table["baseline_kwh"], no_market_kwh=np.array(own_kwh, float))
 
 
 def _moves(trades: Sequence[TradeEntry]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The grid in a result: its power flows, at the baseline and as metered, and their violations."""
+"""The grid in a result: the power flows of the baseline, metered and no-market loads."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,9 +9,13 @@ import pandas as pd
 
 from flexmarket.base import Array
 from flexmarket.grid.flow import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU, Flow, Grid
+from flexmarket.results.tables import no_market_name, tiled
 
 #: The column of schedules.csv from which each state of the grid is computed.
-_STATES = {"baseline": "baseline_net_kwh", "metered": "net_kwh"}
+_STATES = {"baseline": "baseline_net_kwh", "metered": "net_kwh", "no_market": "no_market_net_kwh"}
+#: The number of periods whose power flows are solved together, which bounds the solver's memory.
+_CHUNK_PERIODS = 1024
+_VOLTAGE, _LOADING = "voltage_pu", "loading_percent"
 
 
 class GridRecord(NamedTuple):
@@ -25,12 +29,16 @@ class GridRecord(NamedTuple):
 def record_grid(
     grid: Grid, schedules: pd.DataFrame, timestamps: pd.DatetimeIndex, period_hours: float
 ) -> GridRecord:
-    """Run the power flow on the baseline and on the metered load of `schedules`."""
-    flows, unmetered = {}, set[str]()
+    """Run the power flow on the baseline, metered and no-market loads that `schedules` has."""
+    flows, unmetered = dict[str, Flow](), set[str]()
+    solved: list[tuple[Array, Flow]] = []
     for state, column in _STATES.items():
-        net_kwh = site_loads_kwh(grid, schedules, column, timestamps)
-        unmetered.update(net_kwh.index[net_kwh.isna().any(axis=1)])
-        flows[state] = grid.flow_by_period(net_kwh.fillna(0).to_numpy(float) / period_hours)
+        if column in schedules:
+            net_kwh = site_loads_kwh(grid, schedules, column, timestamps)
+            unmetered.update(net_kwh.index[net_kwh.isna().any(axis=1)])
+            net_kw = net_kwh.fillna(0).to_numpy(float) / period_hours
+            flows[state] = _solve(grid, net_kw, solved)
+            solved.append((net_kw, flows[state]))
     summary = {
         "synthetic": grid.is_synthetic,
         "limits": {
@@ -52,12 +60,40 @@ def record_grid(
     return GridRecord(_table(grid, flows, timestamps), summary, warnings)
 
 
+def _solve(grid: Grid, net_kw: Array, solved: Sequence[tuple[Array, Flow]]) -> Flow:
+    """Solve the power flow of `net_kw` (sites x periods), a chunk of periods at a time.
+
+    A period in which one of the `solved` loads is the same takes that load's flow instead.
+    """
+    periods = net_kw.shape[1]
+    flow = Flow(np.empty((len(grid.buses), periods)), np.empty((len(grid.branches), periods)))
+    is_open = np.ones(periods, bool)
+    for known_kw, known in solved:
+        is_same = is_open & (known_kw == net_kw).all(axis=0)
+        for values, known_values in zip(flow, known, strict=True):
+            np.copyto(values, known_values, where=is_same)
+        is_open &= ~is_same
+    left = np.flatnonzero(is_open)
+    for first in range(0, len(left), _CHUNK_PERIODS):
+        chunk = left[first : first + _CHUNK_PERIODS]
+        found = grid.flow_by_period(net_kw[:, chunk])
+        flow.voltage_pu[:, chunk], flow.loading_percent[:, chunk] = found
+    return flow
+
+
 def site_loads_kwh(
     grid: Grid, schedules: pd.DataFrame, column: str, timestamps: pd.DatetimeIndex | None = None
 ) -> pd.DataFrame:
     """Return a column of `schedules` as the grid's sites x periods, with NaN for no value."""
-    by_site = schedules.pivot(index="site", columns="timestamp", values=column)
-    return by_site.reindex(index=list(grid.sites), columns=timestamps)
+    if timestamps is None:
+        timestamps = pd.DatetimeIndex(schedules["timestamp"].unique()).sort_values()
+    sites = pd.Index(grid.sites)
+    rows = sites.get_indexer(pd.Index(schedules["site"]))
+    periods = timestamps.get_indexer(pd.DatetimeIndex(schedules["timestamp"]))
+    # The spare last row and column take the sites and periods that were not found, at index −1.
+    values = np.full((len(sites) + 1, len(timestamps) + 1), np.nan)
+    values[rows, periods] = schedules[column].to_numpy(float)
+    return pd.DataFrame(values[:-1, :-1], sites, timestamps)
 
 
 def summarise_flow(grid: Grid, flow: Flow, timestamps: pd.DatetimeIndex) -> dict[str, Any]:
@@ -115,7 +151,10 @@ def _violations(
 
 
 def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
-    for state, load in (("baseline", "baseline"), ("metered", "metered load")):
+    before = no_market_name(summary, "baseline")
+    is_apart = summary[before]["unsolved_at"] != summary["baseline"]["unsolved_at"]
+    loads = {"baseline": "baseline", "metered": "metered load"}
+    for state, load in (loads | ({before: "no-market load"} if is_apart else {})).items():
         if unsolved := summary[state]["unsolved_at"]:
             yield (
                 f"The power flow of the {load} does not converge in {len(unsolved)} of the "
@@ -175,15 +214,18 @@ def _topology(grid: Grid) -> dict[str, Any]:
 def _table(grid: Grid, flows: Mapping[str, Flow], timestamps: pd.DatetimeIndex) -> pd.DataFrame:
     """Build grid.csv. Each period has a row for every bus, and then for every branch."""
     elements = [*grid.buses, *grid.branches]
-    voltages, loadings = {}, {}
-    for state, (voltage_pu, loading) in flows.items():
-        voltages[f"{state}_voltage_pu"] = np.vstack([voltage_pu, loading * np.nan])
-        loadings[f"{state}_loading_percent"] = np.vstack([voltage_pu * np.nan, np.abs(loading)])
-    return pd.DataFrame(
-        {
-            "timestamp": timestamps.repeat(len(elements)),
-            "element": elements * len(timestamps),
-            "kind": [*["bus"] * len(grid.buses), *grid.branch_kinds] * len(timestamps),
-            **{name: values.T.ravel() for name, values in (voltages | loadings).items()},
-        }
-    )
+    kinds, buses = [*["bus"] * len(grid.buses), *grid.branch_kinds], len(grid.buses)
+    columns = [(state, each) for each in (_VOLTAGE, _LOADING) for state in flows]
+    columns.sort(key=lambda column: column[0] == "no_market")
+    values = np.full((len(columns), len(timestamps), len(elements)), np.nan)
+    for column, (state, quantity) in zip(values, columns, strict=True):
+        if quantity == _VOLTAGE:
+            column[:, :buses] = flows[state].voltage_pu.T
+        else:
+            column[:, buses:] = np.abs(flows[state].loading_percent.T)
+    names = [f"{state}_{quantity}" for state, quantity in columns]
+    table = pd.DataFrame(values.reshape(len(names), -1).T, columns=names, copy=False)
+    table.insert(0, "timestamp", timestamps.repeat(len(elements)))
+    table.insert(1, "element", tiled(elements, len(timestamps)))
+    table.insert(2, "kind", tiled(kinds, len(timestamps)))
+    return table

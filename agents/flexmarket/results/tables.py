@@ -1,12 +1,14 @@
 """The record of a finished market."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from flexmarket.base import Array
 from flexmarket.results.log import Logged
 
 
@@ -17,7 +19,7 @@ class ResultTables:
     summary: dict[str, Any]
     """Costs, the proven bound, the trades and how the run was set up."""
     schedules: pd.DataFrame
-    """One row per site and period: the baseline and the dispatched schedule."""
+    """One row per site and period: the baseline, the no-market load and the real schedule."""
     flexibility: pd.DataFrame
     """One row per trade and requested period. Up is positive, down is negative."""
     households: pd.DataFrame
@@ -73,3 +75,26 @@ class ResultTables:
         }
         told = ", ".join(f"{n} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
         return f"<Result of {summary['scenario']!r}: {told}>"
+
+
+def no_market_name(names: Collection[str] | pd.DataFrame, baseline_name: str) -> str:
+    """Return the name of the no-market column or key that corresponds to `baseline_name`.
+
+    If `names` lacks it, as in an older result, the baseline stands in and its name is returned.
+    """
+    name = baseline_name.replace("baseline", "no_market")
+    return name if name in names else baseline_name
+
+
+def total_kwh(
+    schedules: pd.DataFrame, column: str, sites: Collection[str], timestamps: pd.DatetimeIndex
+) -> Array:
+    """Sum a column of `schedules` over `sites`, for each of `timestamps`. No value counts as 0."""
+    own_kwh = schedules[column].where(schedules["site"].isin(sites))
+    totals = own_kwh.groupby(schedules["timestamp"]).sum()
+    return np.asarray(totals.reindex(timestamps, fill_value=0.0), float)
+
+
+def tiled(names: Sequence[str], times: int) -> "pd.Index[str]":
+    """Repeat the sequence `names` as a column of text, without a copy of each string."""
+    return pd.Index(names).take(np.tile(np.arange(len(names)), times))
