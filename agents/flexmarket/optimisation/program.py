@@ -114,6 +114,8 @@ class Block(NamedTuple):
 
     name: str
     indices: Sequence[int] | Indices
+    weight: float = 1.0
+    """The factor on these constraints in the LP relaxation; see `Program.weighted`."""
 
     def names(self) -> list[str]:
         return [f"{self.name}_{index}" for index in self.indices]
@@ -144,8 +146,17 @@ class Matrix:
         return replace(self, cost=self.cost / unit, offset=self.offset / unit)
 
     def relaxed(self) -> Matrix:
-        """Return the LP relaxation: a copy in which no variable is an integer."""
-        return replace(self, integer=np.zeros_like(self.integer))
+        """Return the LP relaxation: no variable is an integer, and each row has its weight."""
+        blocks = self.row_blocks
+        weights = np.repeat([b.weight for b in blocks], [len(b.indices) for b in blocks])
+        return replace(
+            self,
+            integer=np.zeros_like(self.integer),
+            coefficients=self.coefficients * np.repeat(weights, np.diff(self.starts)),
+            row_lower=self.row_lower * weights,
+            row_upper=self.row_upper * weights,
+            row_blocks=[Block(block.name, block.indices) for block in blocks],
+        )
 
 
 @dataclass(frozen=True)
@@ -216,6 +227,7 @@ class Program:
         self._costs = [Expression.of(np.zeros(1))]
         self._ends = [0]
         self._prefix = ""
+        self._weight = 1.0
         self._indices: Indices | None = None
         self._name_counts: Counter[str] | None = None
         #: Every vector of integer variables added so far, through any view of the program.
@@ -240,6 +252,17 @@ class Program:
         """Return a view of the program that numbers new entries by the True periods of a mask."""
         view = copy.copy(self)
         view._indices = np.flatnonzero(periods)
+        return view
+
+    def weighted(self, weight: float) -> Program:
+        """Return a view whose new constraints are multiplied by `weight` in the LP relaxation.
+
+        The feasible set stays the same. The dual simplex method repairs the largest violation
+        first, so a low weight postpones constraints that the others mostly satisfy anyway, which
+        saves pivots. A power of two adds no rounding error.
+        """
+        view = copy.copy(self)
+        view._weight = weight
         return view
 
     def variables(
@@ -315,7 +338,7 @@ class Program:
                 raise ValueError(f"{name} holds NaN, or vectors of different lengths")
             counts[name] += 1
             name += f"_no{counts[name]}" * (counts[name] > 1)
-        return Block(name, range(size) if self._indices is None else self._indices)
+        return Block(name, range(size) if self._indices is None else self._indices, self._weight)
 
 
 def _compress(blocks: list[Expression], width: int) -> tuple[Indices, Indices, Array]:

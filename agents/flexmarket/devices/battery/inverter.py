@@ -1,7 +1,6 @@
 """The inverter's piecewise-linear curves in a program."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from flexmarket.optimisation.program import Expression, Mask, Program
 
 _TAIL_PERIODS = 3
 """The number of final periods of a discharge that the tail cuts cover. More do not help."""
+_SHARE_WEIGHT = 1 / 16
+"""The weight of constraints on shares, so that the simplex method settles the energies first."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ def add_inverter(
     program: Program, charging: Curve, discharging: Curve, exact: Mask
 ) -> tuple[InverterFlow, InverterFlow]:
     """Add the charge σ^ch and discharge σ^dis, each with its cell-side energy a^inv(σ)."""
+    program = program.weighted(_SHARE_WEIGHT)
     charge = _add_flow(program.part("charge"), charging, exact, gain=1)
     discharge = _add_flow(program.part("discharge"), discharging, exact, gain=-1)
     _one_direction(program, charge, discharge, exact)
@@ -39,33 +41,36 @@ def _add_flow(program: Program, curve: Curve, exact: Mask, gain: int) -> Inverte
 
     While energy has a value, a solver fills the more efficient piece first anyway. So outside the
     `exact` periods, a binary is needed only where the curve becomes more efficient.
+
+    A piece's variable is its share minus the next piece's share, or minus the binary that opens
+    the next piece. The variable's lower bound then keeps the pieces in order, without a constraint.
     """
     widths_kwh = np.diff(curve.ac_kwh)
     slopes = np.diff(curve.cells_kwh) / widths_kwh
-    shares = [program.variables(f"piece{k + 1}", len(exact), upper=1.0) for k in range(len(slopes))]
-    pieces = [share * width for share, width in zip(shares, widths_kwh, strict=True)]
-    nothing = Expression.of(np.zeros(len(exact)))
+    is_gate = gain * np.diff(slopes) > 1e-12
+    periods, last = len(exact), len(slopes)
 
-    gates = (np.flatnonzero(gain * np.diff(slopes) > 1e-12) + 1).tolist()
-    switches = []
-    for piece, (earlier, later) in enumerate(pairwise(shares), start=1):
-        if piece in gates:
-            on = _fill_in_order(program, piece, earlier, later)
-            switches.append(Switch(on, sum(pieces[piece:], on * curve.ac_kwh[piece])))
+    shares = [program.variables(f"piece{last}", periods, upper=1.0)]
+    ac_kwh, cells_kwh = shares[0] * widths_kwh[-1], shares[0] * (widths_kwh[-1] * slopes[-1])
+    switches: list[Switch] = []
+    for piece in range(last - 1, 0, -1):
+        later, lead = shares[0], program.variables(f"piece{piece}", periods, upper=1.0)
+        if is_gate[piece - 1]:
+            on = _opening(program, piece, later)
+            switches.insert(0, Switch(on, ac_kwh + on * curve.ac_kwh[piece]))
+            share = lead + on
         else:
-            program.during(~exact).at_most(f"order{piece}", later[~exact], earlier[~exact])
-            _fill_in_order(program.during(exact), piece, earlier[exact], later[exact])
+            share, own = lead + later, program.during(exact)
+            own.at_least(f"fills{piece}", share[exact], _opening(own, piece, later[exact]))
+        shares.insert(0, share)
+        ac_kwh += share * widths_kwh[piece - 1]
+        cells_kwh += share * (widths_kwh[piece - 1] * slopes[piece - 1])
+    return InverterFlow(ac_kwh, cells_kwh, tuple(shares), tuple(switches))
 
-    cells_kwh = sum((piece * slope for piece, slope in zip(pieces, slopes, strict=True)), nothing)
-    return InverterFlow(sum(pieces, nothing), cells_kwh, tuple(shares), tuple(switches))
 
-
-def _fill_in_order(
-    program: Program, piece: int, earlier: Expression, later: Expression
-) -> Expression:
-    """Add and return a binary that keeps the later piece empty until the earlier one is full."""
-    on = program.binaries(f"past{piece}", len(earlier))
-    program.at_least(f"fills{piece}", earlier, on)
+def _opening(program: Program, piece: int, later: Expression) -> Expression:
+    """Add and return a binary that must be 1 for the piece after `piece` to have a share."""
+    on = program.binaries(f"past{piece}", len(later))
     program.at_most(f"opens{piece + 1}", later, on)
     return on
 
@@ -110,6 +115,7 @@ def add_tail_cuts(
     if (np.diff(rises) > 0).any():
         return
 
+    program = program.weighted(_SHARE_WEIGHT)
     count = program.variables("tail", len(stock_kwh), upper=counts[-1])
     for k, rise in enumerate(rises):
         program.at_most(f"cut_tail{k + 1}", count, (stock_kwh - stocks_kwh[k]) * rise + counts[k])

@@ -29,6 +29,8 @@ _NOISE_KWH = 1e-8
 _WASTE_KWH = 1e-6
 _NOTICEABLE_KWH = 1e-3
 _CUTS = 6
+_SEGMENT_WEIGHT = 8.0
+"""The weight of each ageing segment's own constraint, and the inverse of that of their sum."""
 
 
 def _as_columns(net_kwh: Array) -> Columns:
@@ -199,6 +201,8 @@ class Storage(Device):
     ) -> Expression:
         """β^cyc = Σ_j C_j·σ^seg,dis_j, where a segment's draw is at least the fall of its stock.
 
+        Every kWh drawn pays C_1, and a fall of a deeper segment's stock pays C_j − C_1 as well, so
+        the first segment needs no draw. Moving energy between segments never lowers that cost.
         The segments that cost more than the spread are merged, at the lowest of their costs.
         Energy above the capacity is in no segment, and is drawn at the cost of the cheapest.
         """
@@ -208,18 +212,21 @@ class Storage(Device):
         sizes_kwh = np.diff(firsts, append=len(costs_eur_kwh)) * self.settings.segment_kwh
         starts_kwh = np.add.reduceat(np.array(self.start.segments_kwh), firsts)
 
-        stocks = draws = cost_eur = Expression.of(np.zeros(len(soc)))
-        for segment in firsts:
-            own = program.part(f"segment{segment + 1}")
+        stocks = Expression.of(np.zeros(len(soc)))
+        cost_eur = discharge.cells_kwh * float(costs_eur_kwh[0])
+        for segment in firsts[1:]:
+            own = program.part(f"segment{segment + 1}").weighted(_SEGMENT_WEIGHT)
             stock = own.variables("soc", len(soc), upper=sizes_kwh[segment])
             draw = own.variables("draw", len(soc))
             own.at_least("evolution", draw, stock.previous(starts_kwh[segment]) - stock)
-            stocks, draws = stocks + stock, draws + draw
-            cost_eur += draw * costs_eur_kwh[segment]
-        above_kwh = self.bounds.ceiling_kwh - self.settings.capacity_kwh
-        program.equal("segments_soc", stocks, soc - self.bounds.floor_kwh[1:] - above_kwh[1:])
-        program.equal("segments_draw", draws, discharge.cells_kwh + np.diff(above_kwh))
-        return cost_eur - np.diff(above_kwh) * float(costs_eur_kwh[0])
+            stocks += stock
+            cost_eur += draw * (costs_eur_kwh[segment] - costs_eur_kwh[0])
+        if last:
+            above_kwh = self.bounds.ceiling_kwh - self.settings.capacity_kwh
+            stocks += program.variables("segment1_soc", len(soc), upper=sizes_kwh[0])
+            banded_kwh = soc - self.bounds.floor_kwh[1:] - above_kwh[1:]
+            program.weighted(1 / _SEGMENT_WEIGHT).equal("segments_soc", stocks, banded_kwh)
+        return cost_eur
 
     def _calendar_ageing(self, before: Expression, soc: Expression) -> Expression:
         """β^cal, on the mean of the state of charge at the period's two ends."""
