@@ -78,3 +78,20 @@ def test_a_short_queue_sets_no_healthy_site_aside():
             outbox.hear(site, plan(1) if tick > 120 else Busy(conversation=1), tick / 4)
         assert not outbox.lost
     assert len(poll.answers) == 400
+
+
+def test_peers_behind_a_backlog_are_queued_and_only_one_that_is_passed_over_is_silent():
+    sites = [Address("hems", f"{number:02}") for number in range(20)]
+    outbox = Outbox(Timing(resend_s=1))
+    poll = outbox.ask(dict.fromkeys(sites, signal(1)))
+    backlog, told = [], set()
+    for tick in range(400):  # the sites' host reads two messages a second, and the first is dead
+        now = tick / 2
+        backlog += [to for to in sent(outbox, now) if to != sites[0]]
+        if backlog:
+            outbox.hear(backlog.pop(0), plan(1), now)
+        reasons = outbox.reasons(poll, now)
+        told.add(reasons.get(sites[0]))
+        assert {reasons[site] for site in reasons if site != sites[0]} <= {"queued"}
+    assert told == {"queued", "silent from the start", None}
+    assert outbox.lost == {sites[0]}

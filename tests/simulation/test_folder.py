@@ -111,7 +111,7 @@ def test_an_interruption_leaves_all_as_it_was(tmp_path, monkeypatch, earlier, mo
         raise KeyboardInterrupt
 
     if moment == "writing":
-        monkeypatch.setattr(storage, "csv_text", interrupt)
+        monkeypatch.setattr(storage, "csv_chunks", interrupt)
     else:
         monkeypatch.setattr(
             Path, "rename", lambda a, b: interrupt() if a.name == "new" else rename(a, b)

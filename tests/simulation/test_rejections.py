@@ -91,3 +91,18 @@ def test_an_order_must_be_within_the_offer_and_in_time(kwh, wait_s, fault, order
     result = market.finish()
     assert rejections(result)[0]["fault"] == fault
     assert result.summary["trades"][0]["ordered_kwh"] == ordered_kwh
+
+
+def test_replies_that_outlive_their_conversation_are_ignored():
+    market = SplitMarket(scenario(buyer("dso", window(1)), rolling__every_periods=12))
+    market.run_until(lambda: market.aggregator_model.progress.session == 2)
+    market.run_until(lambda: market.aggregator_model.progress.stage == "metering")
+    first = [
+        entry
+        for entry in market.others.log
+        if entry.topic.split("/")[3] == "aggregator" and entry.content()["conversation"] == 1
+    ]
+    assert {"plan", "ack", "reading", "order"} <= {e.topic.rpartition("/")[2] for e in first}
+    for entry in first:
+        market.stranger.publish(entry.topic, entry.payload)
+    assert market.finish().summary["rejected"] == {}

@@ -182,11 +182,11 @@ class Recall(Message):
     answers = ("schedule",)
     type: Literal["recall"] = "recall"
     horizon: Horizon
-    """All the periods of the run."""
+    """The periods to report. A long run is recalled in parts, each in a new conversation."""
 
 
 class ScheduleReport(Message):
-    """A site's executed schedule and solver statistics for the whole run."""
+    """A site's executed schedule in the recalled periods, and its solver statistics for the run."""
 
     type: Literal["schedule"] = "schedule"
     columns: dict[str, Series]

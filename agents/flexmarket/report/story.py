@@ -234,6 +234,11 @@ def _network(summary: Mapping[str, Any]) -> list[str]:
     if rejected := summary["rejected"]:
         told = ", ".join(f"{n:,} {kind.replace('_', ' ')}" for kind, n in sorted(rejected.items()))
         lines.append(f"Messages that were rejected: {told}.")
+    if summary.get("messages_left_out"):
+        lines.append(
+            "The message log leaves out the rounds' signals and plans, and the homes' schedules; "
+            "log.rounds = true keeps them."
+        )
     return lines
 
 

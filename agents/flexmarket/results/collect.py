@@ -1,6 +1,5 @@
 """From what the observer heard to the tables of a result."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +18,6 @@ from flexmarket.protocol.observer_messages import (
     PointEntry,
     RoundEntry,
     RunReport,
-    ScheduleReport,
     TradeEntry,
 )
 from flexmarket.readers.findings import abridged
@@ -31,9 +29,10 @@ from flexmarket.results.devices import (
     shortfalls_by_home,
 )
 from flexmarket.results.grid import record_grid
-from flexmarket.results.log import Logged
+from flexmarket.results.log_file import RunLog
 from flexmarket.results.storage import FORMAT
 from flexmarket.results.tables import ResultTables, tiled, total_kwh
+from flexmarket.roles.observer import SiteReport
 from flexmarket.scenario.scenario import Scenario
 
 _ROUNDING_EUR = 1e-6
@@ -55,8 +54,8 @@ _SERIES_OF_A_TRADE = ("baseline_kwh", "metered_kwh", *_AMOUNTS_OF_A_TRADE)
 def collect(
     scenario: Scenario,
     run_report: RunReport,
-    reported: Mapping[str, ScheduleReport],
-    log: Sequence[Logged],
+    reported: Mapping[str, SiteReport],
+    log: RunLog,
     solver: str,
     broker: str,
     elapsed_s: float,
@@ -125,14 +124,15 @@ def collect(
         "rounds": len(run_report.rounds),
         "solves": sum(report.solves for report in reports),
         "solver_s": sum(report.solver_s for report in reports),
-        "messages": len(log),
+        "messages": log.counts.messages,
+        "messages_left_out": log.counts.messages - len(log.entries),
         "elapsed_s": elapsed_s,
         "trades": [_trade(scenario, trade) for trade in run_report.trades],
         "settlement": _settlement(run_report),
         "devices": device_totals(scenario, reported, run_report.trades),
         "shortfalls": shortfall_totals(scenario, shortfalls),
-        "faults": dict(Counter(entry.fault for entry in log if entry.fault)),
-        "rejected": _rejected(log),
+        "faults": dict(log.counts.faults),
+        "rejected": dict(log.counts.rejected),
         "lost_sites": list(run_report.lost),
         "warnings": warnings,
         **({"grid": grid.summary} if grid else {}),
@@ -144,7 +144,7 @@ def collect(
         flexibility=_flexibility(scenario, run_report.trades, schedules),
         households=_households(scenario, run_report.households, shortfalls),
         rounds=_frame(RoundEntry, run_report.rounds).astype({"trade": "Int64"}),
-        log=log,
+        log=log.entries,
         grid=grid.table if grid else None,
         congestion=_congestion(scenario, run_report.trades),
         buyers=buyer_loads,
@@ -152,7 +152,7 @@ def collect(
     )
 
 
-def _device_warnings(scenario: Scenario, reports: Mapping[str, ScheduleReport]) -> Iterator[str]:
+def _device_warnings(scenario: Scenario, reports: Mapping[str, SiteReport]) -> Iterator[str]:
     for site in scenario.sites:
         columns = reports[site.name].columns if site.name in reports else {}
         for device in site.devices:
@@ -201,7 +201,7 @@ def _settlement(run_report: RunReport) -> dict[str, float]:
 
 def _schedules(
     scenario: Scenario,
-    reports: Mapping[str, ScheduleReport],
+    reports: Mapping[str, SiteReport],
     households: Sequence[HouseholdEntry],
 ) -> pd.DataFrame:
     """Build schedules.csv. Of a site that sent no report, only the net loads are filled.
@@ -330,9 +330,3 @@ def _frame(kind: type[JsonObject], entries: Sequence[JsonObject]) -> pd.DataFram
     frame = pd.DataFrame([each.model_dump() for each in entries], columns=[*kind.model_fields])
     amounts = [name for name in frame.columns if name == "rho" or name.endswith(("_kwh", "_eur"))]
     return frame.astype(dict.fromkeys(amounts, float))
-
-
-def _rejected(log: Sequence[Logged]) -> dict[str, int]:
-    """How many messages were rejected, by kind of mistake."""
-    payloads = (entry.content() for entry in log if entry.topic.endswith("/rejection"))
-    return dict(Counter(str(each.get("fault")) for each in payloads if isinstance(each, dict)))

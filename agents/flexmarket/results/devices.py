@@ -8,7 +8,8 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.devices.device import TOLERANCE_KWH
 from flexmarket.devices.heat.store import HeatStore
-from flexmarket.protocol.observer_messages import ScheduleReport, TradeEntry
+from flexmarket.protocol.observer_messages import TradeEntry
+from flexmarket.roles.observer import SiteReport
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.attribution import change_columns
 
@@ -17,7 +18,7 @@ _LEAST_SHORTFALL = 1e-3
 
 
 def device_totals(
-    scenario: Scenario, reports: Mapping[str, ScheduleReport], trades: Sequence[TradeEntry]
+    scenario: Scenario, reports: Mapping[str, SiteReport], trades: Sequence[TradeEntry]
 ) -> dict[str, dict[str, Any]]:
     """By kind of device that a reporting home has: the homes, their flexibility and its cost."""
     directions, totals = _ordered_directions(scenario, trades), {}
@@ -30,17 +31,17 @@ def device_totals(
             "title": kind.title or kind.name,
             "homes": len(homes),
             "flexibility_kwh": round(flexibility_kwh, 9) + 0.0,
-            "cost_eur": round(sum(sum(own.get(cost, ())) for _, own in changes), 9) + 0.0,
+            "cost_eur": round(sum(float(np.sum(own.get(cost, 0))) for _, own in changes), 9) + 0.0,
         }
     return {name: total for name, total in totals.items() if total["homes"]}
 
 
 def shortfalls_by_home(
-    scenario: Scenario, reports: Mapping[str, ScheduleReport]
+    scenario: Scenario, reports: Mapping[str, SiteReport]
 ) -> dict[str, dict[str, float]]:
     """The sum of each shortfall column of the scenario's devices, for each home that reported."""
     return {
-        column: {site: float(sum(each.columns.get(column, ()))) for site, each in reports.items()}
+        column: {site: float(np.sum(each.columns.get(column, 0))) for site, each in reports.items()}
         for kind in scenario.settings.device_tables()
         for column in kind.shortfalls
     }

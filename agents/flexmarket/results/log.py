@@ -20,12 +20,15 @@ class Logged(NamedTuple):
     fault: str | None = None
     is_json: bool = False
     """Whether the payload is known to be strict JSON on one line."""
+    is_abridged: bool = False
+    """Whether this is a dispatched plan in a log that leaves out the rounds, and so its signal."""
 
     @classmethod
     def of(cls, message: Mapping[str, Any]) -> Self:
         """The reverse of `as_dict`."""
         payload = json.dumps(message["payload"], allow_nan=False).encode()
-        return cls(float(message["time"]), message["topic"], payload, message.get("fault"), True)
+        marks = message.get("fault"), True, bool(message.get("abridged"))
+        return cls(float(message["time"]), message["topic"], payload, *marks)
 
     @classmethod
     def from_line(cls, line: bytes) -> Self:
@@ -33,11 +36,15 @@ class Logged(NamedTuple):
         message = json.loads(line)
         match message:
             case {"time": int() | float() as time_s, "topic": str(topic), "payload": _}:
-                entry = cls(time_s, topic, b"", message.get("fault"), True)
+                entry = cls(time_s, topic, b"", message.get("fault"), True, "abridged" in message)
             case _:
                 raise ValueError("it is no JSON object with time, topic and payload")
         head, tail = entry._frame()
-        if len(message) == 3 + bool(entry.fault) and line.startswith(head) and line.endswith(tail):
+        if (
+            len(message) == 3 + len(entry._marks())
+            and line.startswith(head)
+            and line.endswith(tail)
+        ):
             return entry._replace(payload=line[len(head) : -len(tail)])
         return cls.of(message)
 
@@ -54,7 +61,12 @@ class Logged(NamedTuple):
     def as_dict(self) -> dict[str, Any]:
         """Return the message as a parsed line of messages.jsonl."""
         message = {"time": round(self.time_s, 6), "topic": self.topic, "payload": self.content()}
-        return message | {"fault": self.fault} if self.fault else message
+        return message | self._marks()
+
+    def _marks(self) -> dict[str, Any]:
+        """Return the optional fields of the message's line."""
+        marks = {"fault": self.fault, "abridged": self.is_abridged}
+        return {name: value for name, value in marks.items() if value}
 
     def as_line(self) -> bytes:
         """A line of messages.jsonl, with its end. It is ASCII, so every reader splits it alike."""
@@ -65,7 +77,7 @@ class Logged(NamedTuple):
     def _frame(self) -> tuple[bytes, bytes]:
         """What stands before and after the payload in a line."""
         head = f'{{"time": {round(self.time_s, 6)}, "topic": {_quoted(self.topic)}, "payload": '
-        tail = f', "fault": {json.dumps(self.fault)}}}\n' if self.fault else "}\n"
+        tail = f", {json.dumps(self._marks())[1:]}\n" if self.fault or self.is_abridged else "}\n"
         return head.encode(), tail.encode()
 
 

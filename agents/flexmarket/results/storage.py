@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.errors import InputError
+from flexmarket.results.csv_format import FORMULA, csv_chunks
 from flexmarket.results.folder import Layout, write_folder
 from flexmarket.results.log import Logged
+from flexmarket.results.log_file import LogFile
 from flexmarket.results.tables import ResultTables
 
 #: The version of the folder's layout. Additions keep it; a change of meaning raises it.
@@ -27,9 +28,6 @@ _OWN_FILES = frozenset({_SUMMARY, MESSAGES, REPORT, *(f"{name}.csv" for name in 
 _TEXT_COLUMNS = frozenset(
     {"timestamp", "site", "zone", "brp", "buyer", "stage", "kind", "element", "point", "side"}
 )
-_DECIMALS = 9
-#: What a spreadsheet takes for a formula. Such text gets one more apostrophe in front.
-_FORMULA = r"'*[=+\-@\t\r]"
 RESULT_LAYOUT = Layout(_OWN_FILES, lambda directory: _holds_result(directory))
 
 
@@ -43,7 +41,8 @@ def write_result(
 
     def fill(new: Path) -> None:
         for name in _tables_of(result.summary):
-            (new / f"{name}.csv").write_text(csv_text(getattr(result, name)), "utf-8", newline="")
+            with (new / f"{name}.csv").open("wb") as file:
+                file.writelines(csv_chunks(getattr(result, name)))
         with (new / MESSAGES).open("wb") as file:
             file.writelines(entry.as_line() for entry in result.log)
         summary = _plain({"format": FORMAT, **result.summary})
@@ -67,7 +66,7 @@ def read_result(directory: str | Path) -> ResultTables:
     tables: dict[str, Any] = {
         name: _read_table(path / f"{name}.csv", zone) for name in _tables_of(summary)
     }
-    return ResultTables(summary=summary, log=_read_log(path / MESSAGES), **tables)
+    return ResultTables(summary=summary, log=LogFile(_read_log(path / MESSAGES)), **tables)
 
 
 def _tables_of(summary: Mapping[str, Any]) -> tuple[str, ...]:
@@ -91,27 +90,6 @@ def _plain(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def csv_text(table: pd.DataFrame) -> str:
-    """A table as every CSV file has it: fixed decimals, ISO times, and no text as a formula."""
-    cells = pd.DataFrame({name: _cells(table[name]) for name in table.columns})
-    return cells.to_csv(index=False, float_format=f"%.{_DECIMALS}f", lineterminator="\n")
-
-
-def _cells(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    if pd.api.types.is_float_dtype(column):
-        return column.round(_DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
-    if pd.api.types.is_numeric_dtype(column):
-        return column
-    codes, values = pd.factorize(column, use_na_sentinel=False)
-    return pd.Series(np.array([_cell(value) for value in values], object)[codes], column.index)
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, pd.Timestamp):
-        return value.isoformat(timespec="minutes")
-    return f"'{value}" if isinstance(value, str) and re.match(_FORMULA, value) else value
 
 
 @contextmanager
@@ -151,17 +129,15 @@ def _read_table(path: Path, timezone: str) -> pd.DataFrame:
             na_values={name: [""] for name in numeric},
         )
         for name in _TEXT_COLUMNS.intersection(table.columns):
-            table[name] = table[name].str.replace(f"^'({_FORMULA})", r"\1", regex=True)
+            table[name] = table[name].str.replace(f"^'({FORMULA})", r"\1", regex=True)
         if "timestamp" in table:
             stamps = pd.to_datetime(table["timestamp"], format="ISO8601", utc=True)
             table["timestamp"] = stamps.dt.tz_convert(timezone)
     return table
 
 
-def _read_log(path: Path) -> list[Logged]:
-    log = []
+def _read_log(path: Path) -> Iterator[Logged]:
     with _reading(path), path.open("rb") as file:
         for number, line in enumerate(file, start=1):
             with _reading(f"{path}, line {number}"):
-                log.append(Logged.from_line(line))
-    return log
+                yield Logged.from_line(line)

@@ -60,6 +60,8 @@ class BuyerRole(Role):
     def _on_message(self, sender: Address, message: Message) -> Effects:
         if message.answers:
             if message.key not in self._replies:  # a repeated offer is not ordered twice
+                if isinstance(message, wire.Baseline):  # it opens a new conversation
+                    self._replies.clear()
                 self._replies[message.key] = self._reply_to(message)
             yield Send(sender, self._replies[message.key])
 

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import mesa
 
+from flexmarket.protocol.buyer_messages import Order
+from flexmarket.protocol.conversation import ANY_TIME
 from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.topics import Address
@@ -44,6 +46,8 @@ class Initiator(Role):
         #: The parties that have left `poll` unanswered for `NOTICEABLE_S` or longer, if any.
         self.wait: Wait | None = None
         self._asked_at = 0.0
+        #: For each buyer, the conversation of its latest order that arrived in time.
+        self._ordered_in: dict[Address, int] = {}
         self._steps: Script[None] | None = None
         self._pause: Condition | Work | None = None
 
@@ -80,14 +84,25 @@ class Initiator(Role):
             The answers that arrived, by sender.
         """
         poll = self.ask(questions)
-        deadline = self.now + deadline_s
-        yield lambda now: not poll.unsent and (not poll.waiting or now >= deadline)
+        yield self._is_over(poll, deadline_s)
         return {address: poll.answers[address] for address in questions if address in poll.answers}
 
-    def tell(self, news: dict[Address, Message]) -> Script[None]:
-        """Send notifications, and wait up to ten resend intervals for their receipts."""
+    def tell(self, news: dict[Address, Message], slowness: float = 1.0) -> Script[None]:
+        """Send notifications, and wait up to ten resend intervals for their receipts.
+
+        Args:
+            news: The message for each recipient.
+            slowness: The factor on the resend interval, for messages that take long to read.
+        """
         if news:
-            yield from self.gather(news, _NOTICE_REPEATS * self.timing.resend_s)
+            poll = self.ask(news)
+            poll.slowness = slowness
+            yield self._is_over(poll, _NOTICE_REPEATS * slowness * self.timing.resend_s)
+
+    def _is_over(self, poll: Poll, deadline_s: float) -> Condition:
+        """Return the condition that all of a poll's answers have come, or its deadline has."""
+        deadline = self.now + deadline_s
+        return lambda now: not poll.unsent and (not poll.waiting or now >= deadline)
 
     def _script(self) -> Script[None]:
         """Yield the steps of the agent's procedure for one run. Subclasses implement this."""
@@ -98,6 +113,15 @@ class Initiator(Role):
         self.outbox = Outbox(self.timing)
         self.ask({})
         self._steps, self._pause = self._script(), None
+
+    def _is_moot(self, sender: Address, message: Message) -> bool:
+        """Ignore late replies, which every resend and every round without a slow site can cause.
+
+        Only an order that came too late is rejected, since its buyer must learn that it is void.
+        """
+        if isinstance(message, Order):
+            return self._ordered_in.get(sender) == message.conversation
+        return not message.answers and message.type not in ANY_TIME
 
     def _on_heard(self, sender: Address, message: Message) -> Effects:
         """Handle a valid incoming message before the script resumes; a hook for subclasses."""
@@ -111,13 +135,15 @@ class Initiator(Role):
     def _on_wake(self) -> Effects:
         yield from self._advance()
         self.wait, waited_s = None, self.now - self._asked_at
-        if waited_s >= NOTICEABLE_S and (reasons := self.outbox.reasons(self.poll)):
+        if waited_s >= NOTICEABLE_S and (reasons := self.outbox.reasons(self.poll, self.now)):
             self.wait = None if isinstance(self._pause, Work) else Wait.of(waited_s, reasons)
         if not self.finished:
             yield Wake(self.timing.resend_s / _TICKS)
 
     def _on_message(self, sender: Address, message: Message) -> Effects:
         self.outbox.hear(sender, message, self.now)
+        if isinstance(message, Order):
+            self._ordered_in[sender] = message.conversation
         yield from self._on_heard(sender, message)
         yield from self._advance()
 

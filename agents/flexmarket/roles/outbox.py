@@ -25,6 +25,8 @@ _LONGEST_PAUSE = 8
 _BURST = 32
 #: The interval between bursts of resends, as a share of `resend_s`.
 _BURST_PAUSE = 0.2
+#: A question and its resends that must go without a reaction before a peer is called silent.
+_UNHEEDED = 3
 _MOST_REASON_CHARACTERS = 200
 
 
@@ -37,6 +39,8 @@ class Poll:
     waiting: set[Address]
     unsent: int
     last_sent_at: float = 0.0
+    #: The factor on the interval between resends.
+    slowness: float = 1.0
     answers: dict[Address, Message] = field(default_factory=dict)
 
 
@@ -63,6 +67,8 @@ class _Peer:
     dispute: str | None = None
     #: The number of resends since the peer last replied `busy`.
     repeats_since_busy: float = math.inf
+    #: The times of the first three questions or resends since the peer's last message.
+    unheeded_at: list[float] = field(default_factory=list)
 
 
 class Outbox:
@@ -75,6 +81,9 @@ class Outbox:
         self._sent: dict[_Question, None] = {}  # an ordered set, least recently sent first
         self._credit = timing.window
         self._active_at = 0.0
+        #: When the last message arrived, and the latest time at which a question or resend was
+        #: sent that some peer has reacted to. Anything sent later may still be in a queue.
+        self._heard_at = self._delivered_until = -math.inf
         self._overdue: deque[_Question] = deque()
         self._repeat_credit = 0
         self._next_burst_at = -math.inf
@@ -102,7 +111,10 @@ class Outbox:
     def hear(self, sender: Address, message: Message, now: float) -> None:
         """Record a peer's message: close the question it answers, and update the timeout."""
         peer = self._peers.setdefault(sender, _Peer())
-        peer.has_spoken = True
+        peer.has_spoken, self._heard_at = True, now
+        if peer.unheeded_at:
+            self._delivered_until = max(self._delivered_until, peer.unheeded_at[0])
+            peer.unheeded_at.clear()
         self._repeat_credit = min(self._repeat_credit + 1, self._burst)
         if isinstance(message, Busy):
             peer.repeats_since_busy = 0
@@ -132,18 +144,30 @@ class Outbox:
         if (peer := self._peers.get(sender)) and peer.questions:
             peer.dispute = _brief(f"its {kind} is rejected as {error.fault}: {error.reason}")
 
-    def reasons(self, poll: Poll) -> dict[Address, str]:
+    def reasons(self, poll: Poll, now: float) -> dict[Address, str]:
         """Return, for each party that `poll` is waiting for, why it has not answered."""
-        return {address: self._reason(self._peers[address]) for address in poll.waiting}
+        return {address: self._reason(self._peers[address], now) for address in poll.waiting}
 
-    def _reason(self, peer: _Peer) -> str:
+    def _reason(self, peer: _Peer, now: float) -> str:
         if peer.dispute:
             return peer.dispute
         if peer.repeats_since_busy <= 2:
             return "busy"
         if not any(question in self._sent for question in peer.questions):
             return "not asked yet"
+        if not self._is_silent(peer, now):
+            return "queued"
         return "silent" if peer.has_spoken else "silent from the start"
+
+    def _is_silent(self, peer: _Peer, now: float) -> bool:
+        """Return whether a peer has ignored two resends, and no backlog explains that.
+
+        A backlog does if other peers' replies are still arriving, all to earlier messages.
+        """
+        if len(peer.unheeded_at) < _UNHEEDED:
+            return False
+        is_idle = now - self._heard_at >= self._timing.resend_s
+        return is_idle or peer.unheeded_at[1] <= self._delivered_until
 
     def has_heard(self, peer: Address) -> bool:
         return peer in self._peers and self._peers[peer].has_spoken
@@ -204,13 +228,15 @@ class Outbox:
         self._sent.pop(question, None)
         self._sent[question] = None
         question.sent_at = now
+        if len(unheeded_at := self._peers[question.to].unheeded_at) < _UNHEEDED:
+            unheeded_at.append(now)
         return Send(question.to, question.message)
 
     def _pause_s(self, question: _Question, is_quiet: bool) -> float:
         pause = 1 + question.repeats // _REPEATS
         if not is_quiet:
             pause = max(pause, 2 << question.early_repeats)
-        return self._timing.resend_s * min(pause, _LONGEST_PAUSE)
+        return self._timing.resend_s * question.poll.slowness * min(pause, _LONGEST_PAUSE)
 
     def _note_repeat(self, question: _Question, now: float) -> None:
         question.repeats += 1

@@ -72,6 +72,7 @@ class Role(mesa.Agent):  # type: ignore[misc]
         """Check and handle an incoming message, and return the resulting effects.
 
         A message that breaks the protocol changes no state, and is answered with a rejection.
+        A reply that arrives after its conversation has ended is ignored.
         """
         try:
             if not self._knows(sender):
@@ -79,6 +80,8 @@ class Role(mesa.Agent):  # type: ignore[misc]
             self._follow_run(sender, message)
             conversation = self._conversation(sender)
             message = conversation.in_full(message)
+            if message.conversation < conversation.number and self._is_moot(sender, message):
+                return []
             conversation.check(sender.party, message)
             self._check(sender, message, now)
         except ProtocolError as error:
@@ -152,6 +155,10 @@ class Role(mesa.Agent):  # type: ignore[misc]
     def _knows(self, sender: Address) -> bool:
         """Return whether this role accepts messages from `sender`."""
         return True
+
+    def _is_moot(self, sender: Address, message: Message) -> bool:
+        """Return whether a message of an earlier conversation is ignored, instead of rejected."""
+        return False
 
     def _check(self, sender: Address, message: Message, now: float) -> None:
         """Raise ProtocolError if a message fails the role's own checks; a hook for subclasses."""

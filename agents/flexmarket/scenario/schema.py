@@ -19,6 +19,7 @@ from flexmarket.roles.timing import Timing
 from flexmarket.scenario.buyers import BuyerTable
 from flexmarket.scenario.demand import EvTable, WeatherTable
 from flexmarket.scenario.grid import GridTable
+from flexmarket.scenario.message_log import LogTable
 from flexmarket.scenario.outside import Outside
 from flexmarket.scenario.portfolio import ProfilesTable, SitesTable
 from flexmarket.scenario.prices import Prices
@@ -56,6 +57,7 @@ class ScenarioFile(Settings):
     timing: Timing = Field(default_factory=Timing)
     faults: Faults = Field(default_factory=Faults)
     outside: Outside = Field(default_factory=Outside)
+    log: LogTable = Field(default_factory=LogTable)
 
     @model_validator(mode="after")
     def _buyers_have_their_own_names(self) -> Self:

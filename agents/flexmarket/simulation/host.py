@@ -14,6 +14,7 @@ from flexmarket.protocol.envelope import Message
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Topic
 from flexmarket.results.log import Logged
+from flexmarket.results.log_file import RunLog
 from flexmarket.roles.role import Effect, Role, Save, Send, Wake, Work
 from flexmarket.simulation.pool import Submit
 from flexmarket.transport.faults import FaultyNetwork
@@ -104,6 +105,7 @@ class Host:
         network: Injects faults. Give it to the aggregator's host, which all market messages pass.
         save: Writes the journal when the aggregator returns a `Save` effect.
         claim: The aggregator's claim to the run name, on a broker that others may use.
+        log: The log to add to, if the observer is among the roles. By default, a complete one.
     """
 
     def __init__(
@@ -115,6 +117,7 @@ class Host:
         network: FaultyNetwork | None = None,
         save: Callable[[], None] = lambda: None,
         claim: NameClaim | None = None,
+        log: RunLog | None = None,
     ) -> None:
         self._link = link
         self._run = run
@@ -131,7 +134,7 @@ class Host:
         #: The link's time at which the last message arrived.
         self.heard_at = link.now()
         self._encoded: tuple[Message | None, bytes] = (None, b"")
-        self.log: list[Logged] = []
+        self.log = log or RunLog()
 
     def start(self) -> None:
         if self._keeps_log:
@@ -248,4 +251,4 @@ class Host:
             if len(payload) > codec.most_bytes(topic.rpartition("/")[2]):
                 payload, is_own = payload[:_EXCERPT_BYTES], False
             time_s = self._link.now() - self._started_at
-            self.log.append(Logged(time_s, topic, payload, fault, is_json=is_own))
+            self.log.add(Logged(time_s, topic, payload, fault, is_json=is_own))

@@ -17,6 +17,7 @@ from flexmarket.market.decision import Decision, Offer, checked
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address, check_run
 from flexmarket.results.collect import collect
 from flexmarket.results.log import Logged
+from flexmarket.results.log_file import RunLog
 from flexmarket.results.tables import ResultTables
 from flexmarket.roles.aggregator.role import AggregatorRole
 from flexmarket.roles.buyer import BuyerRole
@@ -35,6 +36,9 @@ from flexmarket.simulation.progress import Listener, Pace, Progress
 from flexmarket.transport.connect import is_shared, open_link
 from flexmarket.transport.faults import Faults, FaultyNetwork
 from flexmarket.transport.link import Link
+
+#: How many of the latest steps the data collector keeps.
+_MOST_STEPS = 10_000
 
 
 class ProcessModel(mesa.Model):  # type: ignore[misc]
@@ -71,6 +75,8 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
         settings, hosted = scenario.settings, set(parties.addresses)
         self._config = config = aggregator_config(scenario)
         self._journal = None if journal is None else Journal(journal, run, config)
+        hours = config.horizon.periods * scenario.period_hours
+        self._log = RunLog(settings.log.keeps_rounds(hours, len(config.session_windows)))
         self.solver = settings.solver.resolved(scenario.period_hours)
         homes = households_of(scenario, self.solver, self.rng)
         self._homes = [home for home in homes if Address("hems", home.site.name) in hosted]
@@ -139,7 +145,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
     @property
     def log(self) -> Sequence[Logged]:
         """The messages that the observer has logged so far, with unparsed payloads."""
-        return self._host.log if self._host else ()
+        return self._log.entries
 
     @property
     def messages(self) -> list[dict[str, Any]]:
@@ -181,7 +187,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
             self._case,
             observer.run_report,
             observer.schedules,
-            self._host.log,
+            self._log,
             solver=self.solver.name,
             broker=self.broker_description,
             elapsed_s=self._elapsed_s,
@@ -203,7 +209,9 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
                 link = stack.enter_context(open_link(self._broker, start_time, self._user))
                 roles = list(self.agents)
                 claim, network = self._claim_name(link), self._network()
-                self._host = Host(link, self.run_name, roles, submit, network, self._save, claim)
+                self._host = Host(
+                    link, self.run_name, roles, submit, network, self._save, claim, self._log
+                )
                 self._host.start()
                 if self._aggregator is None and is_shared(self._broker):
                     self._watch(link, self._host)
@@ -320,6 +328,8 @@ class MarketModel(ProcessModel):
             self.close()
             raise
         self.datacollector.collect(self)
+        for values in self.datacollector.model_vars.values():
+            del values[:-_MOST_STEPS]
         if aggregator.finished:
             self.close()
 

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from flexmarket.results import folder, storage
+from flexmarket.results.csv_format import csv_text
 from flexmarket.scenario.scenario import Scenario
 
 _ABOUT = "study.json"
@@ -50,7 +51,7 @@ def save_study(
             if isinstance(content, Figure):
                 content.savefig(new / name, dpi=_DPI)
             else:
-                (new / name).write_text(storage.csv_text(content), encoding="utf-8", newline="")
+                (new / name).write_text(csv_text(content), encoding="utf-8", newline="")
 
     with folder.chosen_or_fresh(directory, f"{about['study']}-{about['scenario']}") as target:
         folder.write_folder(target, fill, overwrite, layout)

@@ -20,6 +20,7 @@ from pydantic import BaseModel
 from flexmarket.api import run
 from flexmarket.errors import InputError
 from flexmarket.results import folder, storage
+from flexmarket.results.csv_format import csv_text
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.cluster import open_client
@@ -160,9 +161,9 @@ def sweep(
             table[key] = table[key].map(
                 lambda v: json.dumps(v) if isinstance(v, list | dict) else v
             )
-        folder.replace_file(directory / "sweep.csv", storage.csv_text(table))
+        folder.replace_file(directory / "sweep.csv", csv_text(table))
         done = Sweep(table, tuple(grid))
-        folder.replace_file(directory / "over_seeds.csv", storage.csv_text(done.over_seeds))
+        folder.replace_file(directory / "over_seeds.csv", csv_text(done.over_seeds))
     done.plot().savefig(directory / "sweep.png", dpi=110)
     return done
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flexmarket.errors import InputError
+from flexmarket.protocol import codec
 from flexmarket.protocol.errors import ProtocolError
 from flexmarket.protocol.monitor import ProtocolMonitor
 from flexmarket.protocol.topics import Topic
@@ -51,15 +52,23 @@ class TraceLine:
 
 
 def check_messages(entries: Iterator[Logged], from_the_start: bool = True) -> Iterator[TraceLine]:
-    """Check each message against the protocol. Clear `from_the_start` when joining mid-run."""
-    referee = ProtocolMonitor(from_the_start)
+    """Check each message against the protocol. Clear `from_the_start` when joining mid-run.
+
+    In a log without the rounds, bounds and costs are not checked, as that needs the rounds' prices.
+    """
+    referee, is_abridged = ProtocolMonitor(from_the_start), False
     for entry in entries:
         topic = None
         referee.discrepancies.clear()
         try:
             topic = Topic.parse(entry.topic)
-            summary = message_summary(referee.read(topic, entry.payload))
-            reason = "; ".join(each.reason for each in referee.discrepancies)
+            if entry.is_abridged:
+                referee.note(topic, message := codec.decode(topic.type, entry.payload))
+                is_abridged = True
+            else:
+                message = referee.read(topic, entry.payload)
+            found = (d for d in referee.discrepancies if d.subject == "delivery" or not is_abridged)
+            summary, reason = message_summary(message), "; ".join(each.reason for each in found)
             line = TraceLine(
                 entry, topic, summary, ProtocolError("invalid", reason) if reason else None
             )
@@ -95,6 +104,7 @@ def _entry(line: bytes, place: str) -> Logged:
         payload = record["payload"]
         text = payload if isinstance(payload, str) else json.dumps(payload)
         time_s, data = float(record.get("time", 0)), text.encode(errors="replace")
-        return Logged(time_s, str(record["topic"]), data, record.get("fault"))
+        entry = Logged(time_s, str(record["topic"]), data, record.get("fault"))
+        return entry._replace(is_abridged=bool(record.get("abridged")))
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"{place}: should be a JSON object with time, topic and payload") from None

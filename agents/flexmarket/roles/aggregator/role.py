@@ -23,6 +23,9 @@ from flexmarket.roles.operator.statements import settlements
 from flexmarket.roles.role import Effect, Effects, Save
 from flexmarket.roles.timing import Timing
 
+#: The report grows with the run, so its resend interval is `resend_s` for this many periods.
+_PERIODS_PER_RESEND = 1000
+
 
 class AggregatorRole(Initiator):
     """Runs the market's sessions, settles, reports to the observer, and closes the run.
@@ -113,7 +116,8 @@ class AggregatorRole(Initiator):
 
     def _report(self) -> Script[None]:
         """Send the report to the observer, and wait for its receipt if it has ever answered."""
-        yield from self.tell({OBSERVER: self.run_report})
+        slowness = max(self._config.horizon.periods / _PERIODS_PER_RESEND, 1.0)
+        yield from self.tell({OBSERVER: self.run_report}, slowness)
         poll = self.poll
         yield lambda now: not poll.waiting or not self.outbox.has_heard(OBSERVER)
 

@@ -117,7 +117,8 @@ class HemsRole(Role):
         )
 
     def _answer(self, question: Message) -> Solving[Message]:
-        if isinstance(question, Recall):
+        if isinstance(question, Recall):  # the aggregator may still repeat its last questions
+            self._replies = {key: m for key, m in self._replies.items() if m.type != "schedule"}
             return (yield from self._report(question))
         if isinstance(question, wire.Call):
             self._replies.clear()  # replies cached for earlier conversations are no longer needed
