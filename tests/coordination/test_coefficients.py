@@ -7,9 +7,11 @@ import pytest
 
 from coordination.homes import homes_of
 from coordination.portfolios import Toy, drive, open_pool, toys
-from flexmarket.coordination.algorithms.coordinate import carry_round
+from flexmarket.coordination.algorithms.carry import LastPlans, carry_over
+from flexmarket.coordination.master.search import Search
 from flexmarket.coordination.problem.limits import CoordinationProblem, Limit
 from flexmarket.coordination.problem.matrix import CouplingMatrix
+from flexmarket.coordination.problem.settings import AlgorithmSettings
 
 WEIGHTS = (1.0, -0.6, 0.25, 0.0, 2.0)
 PERIOD = 3
@@ -97,7 +99,9 @@ def test_the_carry_round_holds_each_site_on_the_side_of_its_coefficient():
     planned_kwh = {"s0": np.zeros(4), "s1": np.full(4, 2.0), "s2": np.zeros(4)}
     pool = open_pool(sites)
     matrix = CouplingMatrix(weighted(sites, (2, -1, 0), 3.0), pool.baselines)
-    signals = carry_round(matrix, pool, planned_kwh).signals
+    signals = next(
+        carry_over(Search(matrix, pool, AlgorithmSettings(), {}), LastPlans(planned_kwh))
+    ).signals
     edges = {name: (s.min_net_kwh[PERIOD], s.max_net_kwh[PERIOD]) for name, s in signals.items()}
     assert edges == {"s0": (-np.inf, 0.0), "s1": (2.0, np.inf)}
 

@@ -19,11 +19,32 @@ _BINDING_KWH = 10 * SMALLEST_OFFER_KWH
 
 
 class BuyerLimits:
-    """The bands and congestion points that the buyers have stated in one session."""
+    """The bands and congestion points that the buyers have stated in one session.
 
-    def __init__(self, ledger: Ledger, buyers: Mapping[str, Contract], window: slice) -> None:
+    An order covers its rebound. After homes have put off load for an order, their next baselines
+    contain that load, and a DSO would buy it away a second time. So in the periods that an order
+    *covers*, the references of the DSO's customers stay as they were, and its limits stay binding
+    at no further price.
+
+    Args:
+        ledger: The market's books.
+        buyers: Each buyer's role and customers.
+        window: The periods that the session plans.
+        traded_until: The end of the periods that were open for trading in the previous session.
+            No order covers a later period, as the DSO could not yet request relief there.
+    """
+
+    def __init__(
+        self, ledger: Ledger, buyers: Mapping[str, Contract], window: slice, traded_until: int
+    ) -> None:
         self._ledger, self._buyers, self._window = ledger, buyers, window
         self._periods = length(window)
+        #: By DSO, how many of the window's first periods the orders of earlier sessions cover.
+        self.covered = {
+            name: periods
+            for name, stop in ledger.kept_until.items()
+            if (periods := min(stop, traded_until) - window.start) > 0
+        }
         self._stated: dict[str, Band] = {}
         #: For each DSO with a grid that has answered, the latest form of its congestion points.
         self.points: dict[str, dict[Hashable, CongestionPoint]] = {}
@@ -38,6 +59,28 @@ class BuyerLimits:
         """Add a DSO's congestion points. Each replaces an earlier one for the same element."""
         self.points.setdefault(buyer, {}).update({point.key: point for point in points})
 
+    def covered_by_site(self) -> dict[str, int]:
+        """Return, by site, how many of the window's first periods keep their references."""
+        by_length = sorted(self.covered.items(), key=lambda item: item[1])
+        return {site: count for name, count in by_length for site in self._buyers[name].sites}
+
+    def record_kept(self, net_kwh: Mapping[str, Array]) -> None:
+        """Record which of the DSOs' limits the plans keep, and whether an order covers them."""
+        window, loads_kwh = self._window, self._ledger.references(self._window) | dict(net_kwh)
+        for name, points in self.points.items():
+            is_kept = self._ledger.grid_kept.setdefault(name, np.zeros(self._ledger.periods))[
+                window
+            ]
+            is_kept[:] = 1.0
+            for point in points.values():
+                load_kwh = weighted_kwh(loads_kwh, point.weights, self._periods)
+                is_kept *= np.abs(Band.of_point(point).excess_kwh(load_kwh)) <= SMALLEST_OFFER_KWH
+        if any(t.during(window, t.pursued_kwh).any() for t in self._ledger.trades_in(window)):
+            for name, band in self._stated.items():
+                has_limits = name in self.points or np.isfinite([band.min_kwh, band.max_kwh]).any()
+                if has_limits and self._buyers[name].role == "dso":
+                    self._ledger.kept_until[name] = window.stop
+
     def protections(
         self, served: str | None, held_kwh: Mapping[str, Array], request: Sequence[Obligation] = ()
     ) -> Iterator[Obligation]:
@@ -45,7 +88,8 @@ class BuyerLimits:
 
         Relief must be ordered, so each limit is widened to contain the plans already held. In a
         re-plan it also contains the last committed plans, so that a later limit does not undo an
-        order, unless the buyer has shown a red light.
+        order, unless the buyer has shown a red light. In the periods that an order covers, a
+        re-plan takes the references in place of the plans held, which may contain the rebound.
 
         Args:
             served: The buyer whose request is being planned, or None for a re-plan of the orders.
@@ -56,19 +100,33 @@ class BuyerLimits:
         nothing = np.zeros(self._periods)
         red = {trade.buyer for trade in self._ledger.trades if trade.light == "red"}
         planned_kwh = self._ledger.planned(self._window) if served is None else {}
-        for name, band in self._bands(served).items():
+        bands = self._bands(served)
+        allowed_kwh = {name: self._allowed_kwh(name, served, held_kwh) for name in bands}
+        for name, band in bands.items():
             sites = self._buyers[name].sites
-            band = band.widened_to(total_kwh(held_kwh, sites, self._periods))
+            band = band.widened_to(total_kwh(allowed_kwh[name], sites, self._periods))
             if planned_kwh and name not in red:
                 band = band.widened_to(total_kwh(planned_kwh, sites, self._periods))
             yield Obligation(sites, nothing, band, firm=True)
-        for point in (point for own in self.points.values() for point in own.values()):
-            load_kwh = weighted_kwh(held_kwh, point.weights, self._periods)
+        for name, point in ((n, point) for n, own in self.points.items() for point in own.values()):
+            load_kwh = weighted_kwh(allowed_kwh[name], point.weights, self._periods)
+            if count := self.covered.get(name, 0):  # there a corrected limit holds as it is stated
+                load_kwh[:count][self._ledger.grid_kept[name][self._window][:count] > 0] = np.nan
             band, sign = Band.of_point(point).widened_to(load_kwh), 1 if point.side == "max" else -1
             for each in request:
                 if each.weights is point.weights:
                     band = band.opened(sign * each.flex_kwh > 0)
             yield Obligation(frozenset(point.weights), nothing, band, True, point.weights)
+
+    def _allowed_kwh(
+        self, buyer: str, served: str | None, held_kwh: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """Return each site's net load that the buyer's limits are widened to contain."""
+        is_covered = np.arange(self._periods) < (0 if served else self.covered.get(buyer, 0))
+        return {
+            site: np.where(is_covered, reference_kwh, held_kwh.get(site, reference_kwh))
+            for site, reference_kwh in self._ledger.references(self._window).items()
+        }
 
     def binding(self, served: str, net_kwh: Mapping[str, Array]) -> dict[str, Band]:
         """Return, by buyer, the limits that are binding for the plans offered to `served`."""

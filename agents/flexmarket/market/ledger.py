@@ -25,9 +25,18 @@ class Ledger:
     #: By site, the net load that the seller last committed to, over `planned_window`.
     planned_kwh: Mapping[str, Array] = field(default_factory=dict)
     planned_window: slice = field(default_factory=lambda: slice(0, 0))
+    #: By DSO, the end of the last plan that kept its limits while delivering an order. An order
+    #: covers its rebound, so those limits stay binding until then.
+    kept_until: dict[str, int] = field(default_factory=dict)
+    #: By DSO with a grid, 1 in each period of the run in which the plans keep all of its limits.
+    grid_kept: dict[str, Array] = field(default_factory=dict)
 
     def set_references(
-        self, baselines_kwh: Mapping[str, Array], window: slice, refresh: bool
+        self,
+        baselines_kwh: Mapping[str, Array],
+        window: slice,
+        refresh: bool,
+        held_periods: Mapping[str, int] | None = None,
     ) -> None:
         """Take the baselines that a seller has declared as the references.
 
@@ -37,6 +46,8 @@ class Ledger:
             baselines_kwh: Each site's baseline over the window.
             window: The periods that the session plans.
             refresh: Whether to replace earlier references too, or only to fill in missing ones.
+            held_periods: By site, how many of the window's first periods keep their references
+                in any case.
         """
         orders = [(t.sites, t.during(window, t.ordered_kwh) != 0) for t in self.trades_in(window)]
         for site, baseline_kwh in baselines_kwh.items():
@@ -46,7 +57,8 @@ class Ledger:
                 )
             reference_kwh = self.references_kwh[site][window]
             is_ordered = np.any([periods for sites, periods in orders if site in sites], axis=0)
-            is_set = (refresh & ~is_ordered) | np.isnan(reference_kwh)
+            is_held = np.arange(len(baseline_kwh)) < (held_periods or {}).get(site, 0)
+            is_set = (refresh & ~is_ordered & ~is_held) | np.isnan(reference_kwh)
             reference_kwh[is_set] = baseline_kwh[is_set]
 
     def references(self, window: slice) -> dict[str, Array]:

@@ -14,7 +14,8 @@ from flexmarket.optimisation.program import Matrix, Precision, Solution
 _Status = highspy.HighsModelStatus
 Options: TypeAlias = dict[str, bool | int | float | str]
 
-_PRIMAL_SIMPLEX = 4
+_DUAL, _PRIMAL = 1, 4
+"""HiGHS's simplex methods. The dual one suits new bounds, and the primal one a new cost."""
 
 _ALWAYS: Options = {
     "output_flag": False,
@@ -79,24 +80,51 @@ def solved(highs: highspy.Highs) -> Solution:
 
 
 class WarmLp:
-    """A linear program that is solved for one cost after another, each from the last basis.
+    """A program whose LP relaxation is solved again and again, each time from an earlier basis.
 
     Only the basis is kept, which takes a tenth of the memory of a loaded solver.
+
+    Args:
+        matrix: The program. Each solve replaces its cost, and may replace its last rows' bounds.
+        unit: The unit of money in which HiGHS sees the objective.
     """
 
     def __init__(self, matrix: Matrix, unit: float) -> None:
-        self.matrix, self._unit = matrix.relaxed(), unit
-        self._basis: highspy.HighsBasis | None = None
+        self.matrix, self._unit = matrix, unit
+        #: The last optimal basis with the rows' own bounds (False), and with others (True).
+        self.bases: dict[bool, highspy.HighsBasis] = {}
 
-    def solve(self, cost: Array) -> Solution:
-        """Solve with the objective coefficients `cost`. The status is `stopped` on any failure."""
-        highs = _loaded(replace(self.matrix, cost=cost).in_units_of(self._unit), _WARM)
-        if self._basis is not None:
-            highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
-            highs.setBasis(self._basis)
-        solution = solved(highs)
-        self._basis = highs.getBasis() if solution.status == "optimal" else None
-        return solution.times(self._unit) if self._basis else Solution("stopped")
+    def solve(
+        self, cost: Array, last_rows: Array | None = None, precision: Precision | None = None
+    ) -> Solution:
+        """Solve the relaxation and, if asked, branch from it. The status is `stopped` on failure.
+
+        Args:
+            cost: The objective coefficients.
+            last_rows: The lower and the upper bounds of the program's last rows, as two rows.
+            precision: If given, branch and bound continues until this is reached.
+        """
+        matrix, is_bounded = (
+            replace(self.matrix, cost=cost).in_units_of(self._unit),
+            last_rows is not None,
+        )
+        if last_rows is not None:
+            lower, upper = np.array([matrix.row_lower, matrix.row_upper])
+            lower[-last_rows.shape[1] :], upper[-last_rows.shape[1] :] = last_rows
+            matrix = replace(matrix, row_lower=lower, row_upper=upper)
+        highs = _loaded(matrix.relaxed(), _WARM)
+        if basis := self.bases.pop(is_bounded, None) or self.bases.get(False):
+            highs.setOptionValue("simplex_strategy", _DUAL if is_bounded else _PRIMAL)
+            highs.setBasis(basis)
+        if (solution := solved(highs)).status != "optimal":
+            return Solution("stopped")
+        self.bases[is_bounded] = highs.getBasis()
+        self.bases.setdefault(True, self.bases[is_bounded])
+        if precision is not None and (integers := int(matrix.integer.sum())):
+            highs.setOptionValue("simplex_strategy", _DUAL)
+            tree = Tree(highs, matrix, precision.in_units_of(self._unit))
+            solution = tree.search(integers + 2, np.inf) or Solution("stopped")
+        return solution.times(self._unit)
 
 
 def new_highs(options: Options) -> highspy.Highs:

@@ -83,7 +83,7 @@ def estimate(model: SiteModel, signal: Signal, lp: WarmLp, cost: Array) -> Answe
     started = time.perf_counter()
     solution = lp.solve(cost)
     seconds, schedule = time.perf_counter() - started, model.schedule(solution)
-    return None if schedule is None else _answer(model, signal, schedule, solution, seconds)
+    return None if schedule is None else answer_of(model, signal, schedule, solution, seconds)
 
 
 def site_program(
@@ -92,9 +92,14 @@ def site_program(
     """Build the site's MILP under a signal. If `elastic`, the signal's limits become penalties."""
     program = Program()
     model = add_site(program, site, detail)
-    highest_eur_kwh = max(site.money_unit_eur, float(np.abs(_prices_eur_kwh(site, signal)).max()))
-    add_signal(program, model, signal, _BREACH_FACTOR * highest_eur_kwh if elastic else None)
+    add_signal(program, model, signal, breach_eur_kwh(site, signal) if elastic else None)
     return model, program
+
+
+def breach_eur_kwh(site: Site, signal: Signal) -> float:
+    """Return the penalty on a kWh beyond a signal's limit, for limits that cannot all be kept."""
+    highest_eur_kwh = float(np.abs(_prices_eur_kwh(site, signal)).max())
+    return _BREACH_FACTOR * max(site.money_unit_eur, highest_eur_kwh)
 
 
 def first_detail(site: Site, signal: Signal) -> Detail:
@@ -132,7 +137,7 @@ class _Search:
             if not is_reached and (detail := model.finer(detail, solution)) is None:
                 check_replays(model, solution)
             if schedule and (is_reached or detail is None):
-                return _answer(model, signal, schedule, solution, self.solver_seconds)
+                return answer_of(model, signal, schedule, solution, self.solver_seconds)
         raise FlexmarketError(
             f"site {site.name!r}: the answer of {self.solver.name} breaks the physics; "
             "try the other solver"
@@ -176,7 +181,7 @@ def _repaired_eur(signal: Signal, model: SiteModel, values: Array) -> float:
     return np.inf if schedule is None else signal.priced_eur(schedule)
 
 
-def _answer(
+def answer_of(
     model: SiteModel, signal: Signal, schedule: Schedule, solution: Solution, seconds: float
 ) -> Answer:
     """Combine a replayed schedule with the solver's bound. Raise if the bound is false."""

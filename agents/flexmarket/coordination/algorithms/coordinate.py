@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.coordination.algorithms.carry import LastPlans, carry_over
 from flexmarket.coordination.algorithms.paper_admm import primal_residual
 from flexmarket.coordination.algorithms.registry import Algorithm, find_algorithm
-from flexmarket.coordination.algorithms.signals import TOLERANCE_EUR, node_limit
 from flexmarket.coordination.algorithms.stopping import CUT_SHORT, Run
 from flexmarket.coordination.master.feasibility import Feasibility
 from flexmarket.coordination.master.search import Search
@@ -19,10 +19,6 @@ from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.market.reasons import HeldBackBy
 from flexmarket.protocol.observer_messages import RoundEntry, StopReason
 from flexmarket.site.home import Site
-from flexmarket.site.signal import Signal
-
-_SAME_KWH = 1e-8
-"""Net loads that differ by no more than this count as equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +54,7 @@ def coordinate(
     settings: AlgorithmSettings,
     incumbent: Plans | None = None,
     *,
-    planned_kwh: Mapping[str, Array] | None = None,
+    last_plans: LastPlans | None = None,
     sites: Mapping[str, Site] | None = None,
     plan_gap_eur: float = 0.0,
     clock: Callable[[], float] = lambda: 0.0,
@@ -71,7 +67,7 @@ def coordinate(
         pool: The session's plans. The caller adds replies before resuming, and may skip late ones.
         settings: The scenario's `[algorithm]` table.
         incumbent: Plans from the pool to start from. The outcome is never worse.
-        planned_kwh: For a re-plan, each site's net load as dispatched in the last session.
+        last_plans: For a re-plan, what the last session dispatched.
         sites: The sites' models, for the centralised algorithm.
         plan_gap_eur: If above zero, the search aims at good plans and not at a proof, and each
             site's plan may be this far from its optimum.
@@ -88,8 +84,8 @@ def coordinate(
     started_s, first_round, last = clock(), pool.rounds, None
     deadline_s = started_s + (settings.time_limit_s or algorithm.time_limit_s)
     limits = settings.max_rounds or algorithm.max_rounds, lambda: deadline_s - clock()
-    run = Run(search, *limits, is_interrupted, sites or {}, is_replan=planned_kwh is not None)
-    recorder, steps = Recorder(search), _rounds(algorithm, run, planned_kwh)
+    run = Run(search, *limits, is_interrupted, sites or {}, is_replan=last_plans is not None)
+    recorder, steps = Recorder(search), _rounds(algorithm, run, last_plans)
     while True:
         try:
             step = next(steps)
@@ -122,20 +118,11 @@ def coordinate(
 
 
 def _rounds(
-    algorithm: Algorithm, run: Run, planned_kwh: Mapping[str, Array] | None
+    algorithm: Algorithm, run: Run, last: LastPlans | None
 ) -> Generator[Round | Computation, None, StopReason]:
-    """Yield the carry round of a re-plan, then the algorithm's rounds unless no plan changed."""
-    search, pool = run.search, run.search.pool
-    tolerance_eur = search.tolerances.site_eur if search.plan_gap_eur else TOLERANCE_EUR
-    if planned_kwh and (carry := carry_round(search.matrix, pool, planned_kwh, tolerance_eur)):
-        yield carry
-        search.adopt(replies := pool.replies(pool.rounds))
-        is_unchanged = all(
-            site in replies and np.abs(replies[site].net_kwh - planned_kwh[site]).max() <= _SAME_KWH
-            for site in carry.signals
-        )
-        if is_unchanged and search.adopt_if_exact(replies):
-            return "plans still hold"
+    """Yield the rounds that carry the last plans over, then the algorithm's unless they hold."""
+    if last is not None and (yield from carry_over(run.search, last)):
+        return "plans still hold"
     return (yield from algorithm.rounds(run))
 
 
@@ -209,32 +196,3 @@ class Recorder:
             elapsed_s=0.0,
             stop_reason=stop_reason,
         )
-
-
-def carry_round(
-    matrix: CouplingMatrix, pool: ColumnPool, planned_kwh: Mapping[str, Array], tolerance_eur: float
-) -> Round | None:
-    """Build the round that asks each site to use no more of any limit than its last plan did.
-
-    With perfect forecasts, the replies meet the standing orders again.
-
-    Args:
-        matrix: The limits of the standing orders.
-        pool: The baselines of the new session. A site whose baseline complies is not asked.
-        planned_kwh: Each site's net load as last dispatched; NaN in periods without a plan.
-        tolerance_eur: The optimality gap that each site may leave.
-
-    Returns:
-        The round, or None if no site needs to be asked.
-    """
-    signals, zeros = {}, np.zeros(matrix.periods)
-    periods = matrix.period[:, None] == np.arange(matrix.periods)
-    for index, site in enumerate(matrix.sites):
-        own_kwh, row = matrix.baseline_kwh[index], matrix.coefficients[index]
-        if (kwh := planned_kwh.get(site)) is not None and pool.is_active(site):
-            least_kwh = np.where(((row < 0) @ periods) & ~np.isnan(kwh), kwh, -np.inf)
-            most_kwh = np.where(((row > 0) @ periods) & ~np.isnan(kwh), kwh, np.inf)
-            if np.abs(own_kwh - np.clip(own_kwh, least_kwh, most_kwh)).max() > _SAME_KWH:
-                terms = zeros, zeros, own_kwh, zeros, least_kwh, most_kwh
-                signals[site] = Signal(*terms, tolerance_eur, node_limit(matrix.periods))
-    return Round("carry", signals) if signals else None

@@ -107,11 +107,14 @@ def trim(search: Search) -> Iterator[Round]:
         incumbent, surplus_kwh = search.incumbent, search.incumbent.surplus_kwh
         typical_eur_kwh = search.master.typical_eur_kwh
         price_eur_kwh = matrix.by_period(np.where(surplus_kwh, -SURPLUS_PRICE * typical_eur_kwh, 0))
+        tolerance_eur = (
+            search.tolerances.site_eur if search.plan_gap_eur else 1e-6 * typical_eur_kwh
+        )
         allowances, signals = _corrections(search, incumbent.choice, incumbent.spare_kwh), {}
         for site, allowance_kwh in islice(allowances, SITES * 4**idle):
             signal = _exact_signal(search, site, allowance_kwh)
             signal = replace(signal, lambda_eur_kwh=price_eur_kwh[site])
-            signals[matrix.sites[site]] = replace(signal, tolerance_eur=1e-6 * typical_eur_kwh)
+            signals[matrix.sites[site]] = replace(signal, tolerance_eur=tolerance_eur)
         if not signals:
             return
         yield Round("polish", signals)

@@ -87,13 +87,14 @@ def opening_step(search: Search, whole: bool = False) -> Round:
     """Build the first ADMM step, with λ = 0 and a large ρ, on the sites' LP relaxations.
 
     Each site is also required to deliver as far as it can. The step therefore works at any price
-    level, and the replies reveal the typical cost of a kWh.
+    level, and the replies reveal the typical cost of a kWh. Where good plans suffice, ρ is zero,
+    so that a site can answer from the LP of its baseline.
 
     Args:
         search: The current search state.
         whole: Whether to require the entire missing amount from each site, instead of its share.
     """
-    rho = OPENING_PULL_EUR_KWH / _share_kwh(search)
+    rho = 0.0 if search.plan_gap_eur else OPENING_PULL_EUR_KWH / _share_kwh(search)
     missing_kwh = search.solution.violation_kwh
     due_kwh = missing_kwh if whole else search.matrix.shares_kwh(missing_kwh, search.active)
     return _step(search, np.zeros(len(search.matrix)), rho, due_kwh, max_nodes=0)

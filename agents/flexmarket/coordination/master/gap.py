@@ -17,7 +17,7 @@ over a long horizon, and under a grid's limits, whose linearisation is no more a
 PLAN_SHARE, PLAN_GAP = 0.1, 0.5
 """Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off,
 but at most `PLAN_GAP` of the cost."""
-SITE_SHARE = 0.25
+SITE_SHARE = 0.5
 """Where good plans suffice, the share of its allowed gap that a site may leave under a signal."""
 LONG_PERIODS = 50
 """Number of periods above which a site's MILP takes longer than all its relaxations together."""

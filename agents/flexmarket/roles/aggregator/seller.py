@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexmarket.base import DAY_MINUTES, Array
+from flexmarket.coordination.algorithms.carry import LastPlans
 from flexmarket.coordination.algorithms.coordinate import Outcome, coordinate
 from flexmarket.coordination.algorithms.registry import needs_site_data
 from flexmarket.coordination.problem.obligations import Obligations
@@ -97,12 +98,13 @@ class PortfolioSeller:
         demands = Obligations(obligations, references_kwh, start.net_kwh, penalty)
         channel.update_active_sites()
         sites = (yield from channel.inspect()) if needs_site_data(self._config.algorithm) else None
+        last_plans = LastPlans(self._ledger.planned(self._window), self._config.perfect_forecasts)
         search = coordinate(
             demands.problem,
             channel.pool,
             self._config.algorithm if trade else self._replan_settings(),
             start.plans,
-            planned_kwh=self._ledger.planned(self._window) if carry else None,
+            last_plans=last_plans if carry else None,
             sites=sites,
             plan_gap_eur=0.0 if self._config.is_exact else self._days * GOOD_PLAN_EUR,
             clock=lambda: channel.elapsed_s,

@@ -5,7 +5,7 @@ its no-market load, and the difference in cost is what the market cost the house
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -128,7 +128,7 @@ class Household:
         expected = self.real.expected(periods, self._errors)
         signal, last = Signal.baseline(expected, tolerance_eur), self._still_valid(window)
         rest = slice(0 if last is None else window.start - last.window.start, None)
-        relaxation = Relaxation(expected, self._solver)
+        relaxation = Relaxation(expected, self._solver, takes_limits=estimate)
         is_level = self.no_market.is_level_with(self.real)
         if last is not None:
             no_market = last.no_market._replace(schedule=last.no_market.schedule[rest])
@@ -181,7 +181,8 @@ class Household:
         """Return the best schedule for a signal, reusing an earlier one if it is proven best."""
         if session.carried is not None and signal.only_holds_to(session.carried.net_kwh):
             return Answer(session.carried, True, None, 0.0)
-        if signal.max_nodes == 0 and signal.is_price_only:
+        is_warm = session.relaxation.takes_limits and not signal.weight_eur_kwh2.any()
+        if is_warm or (signal.max_nodes == 0 and signal.is_price_only):
             return (yield from self._solve(Estimate(session.relaxation, signal)))
         if (answer := session.memory.recall(signal)) is None:
             job = partial(plan, session.expected, signal, self._solver)
@@ -205,7 +206,8 @@ class Household:
         With `estimate`, the LP relaxation is tried first.
         """
         exact = partial(plan, relaxation.site, signal, self._solver)
-        answer = yield from self._solve(Estimate(relaxation, signal) if estimate else exact)
+        good = replace(signal, tolerance_eur=signal.later_tolerance_eur, max_nodes=None)
+        answer = yield from self._solve(Estimate(relaxation, good) if estimate else exact)
         if answer.bound_eur is None:
             return Optimum(answer.schedule, None)
         floor_eur = answer.bound_eur - answer.schedule.cost_eur

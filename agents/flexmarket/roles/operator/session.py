@@ -75,7 +75,9 @@ class Session(Generic[P]):
         self._status, self._seller = status, seller
         self._timing = config.session_windows[record.sessions]
         self._window = self._timing.window
-        self._limits = BuyerLimits(record.ledger, config.buyers, self._window)
+        previous = config.session_windows[record.sessions - 1]
+        traded_until = previous.window.start + previous.tradable if record.sessions else 0
+        self._limits = BuyerLimits(record.ledger, config.buyers, self._window, traded_until)
         self._clearing = Clearing(record.ledger, self._limits, self._window)
         self.buyer_channel = BuyerChannel(initiator, config, record, self._limits)
 
@@ -89,8 +91,8 @@ class Session(Generic[P]):
         if not record.is_dispatched:
             self._status.enter("baseline")
             self._held = yield from self._seller.declare_baselines()
-            refresh = self._timing.renews_baseline
-            self._ledger.set_references(self._held.net_kwh, self._window, refresh)
+            refresh, covered = self._timing.renews_baseline, self._limits.covered_by_site()
+            self._ledger.set_references(self._held.net_kwh, self._window, refresh, covered)
             if self._held.net_kwh:
                 yield from self._trade()
             record.is_dispatched = True
@@ -104,7 +106,7 @@ class Session(Generic[P]):
         """Re-plan the standing orders, serve the new requests by priority, and dispatch."""
         self._status.enter("request")
         requests = yield from self.buyer_channel.collect_requests()
-        if self._ledger.standing(self._window):
+        if self._limits.covered or self._ledger.standing(self._window):
             yield from self._replan("re-plan", carry=True)
         for trade in traffic_light.by_priority(requests):
             yield from self._negotiate(trade)
@@ -167,6 +169,7 @@ class Session(Generic[P]):
         self._status.enter(stage)
         self._held = yield from self._plan(self._clearing.for_replan, self._held, None, carry)
         self._clearing.secure(self._held)
+        self._limits.record_kept(self._held.net_kwh)
 
     def _plan(
         self,
@@ -192,6 +195,7 @@ class Session(Generic[P]):
     def _commit(self, package: P) -> Script[None]:
         """Save the orders and the plans that deliver them, so that both survive a crash."""
         self._ledger.planned_kwh, self._ledger.planned_window = package.net_kwh, self._window
+        self._limits.record_kept(package.net_kwh)
         self._seller.commit(package)
         yield Save()
 
