@@ -9,6 +9,7 @@ import typer
 
 from flexmarket.cli import options
 from flexmarket.cli.exits import FirstInterrupt
+from flexmarket.cli.startup import import_mesa_core
 from flexmarket.cli.terminal import note, say
 from flexmarket.errors import InputError
 
@@ -77,6 +78,7 @@ def save_and_print(tables: "ResultTables", out: Path | None, overwrite: bool) ->
 def _simulate(
     scenario: "Scenario", broker: str, name: str | None, dask: str | None, interrupt: FirstInterrupt
 ) -> "ResultTables":
+    import_mesa_core()
     from flexmarket.api import Market
     from flexmarket.cli.progress import show_progress
 
