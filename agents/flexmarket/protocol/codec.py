@@ -1,5 +1,7 @@
 """Encode messages as JSON payloads, and decode and validate received payloads."""
 
+from functools import lru_cache
+
 from pydantic import ValidationError
 
 from flexmarket.protocol import buyer_messages, common_messages, observer_messages, site_messages
@@ -11,6 +13,9 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 #: Message types that may hold data for every site, and so have a higher size limit.
 _BY_SITE = ("minutes", "baseline", "prognosis")
 _MAX_BY_SITE_BYTES = 128 * 2**20
+
+#: The size up to which a parsed signal is cached.
+_MOST_SHARED_BYTES = 2**18
 
 #: Fields that are omitted from the payload when zero or empty.
 _OPTIONAL = ("run_id", "points", "by_site", "estimate", "keep")
@@ -40,10 +45,19 @@ def decode(kind: str, payload: bytes) -> Message:
         raise ProtocolError("oversized", f"{len(payload)} bytes; the limit is {limit}")
     if kind not in MESSAGE_TYPES:
         raise ProtocolError("malformed", f"there is no message type {kind!r}")
+    is_shared = kind == "signal" and len(payload) <= _MOST_SHARED_BYTES
+    return _recently_parsed(kind, bytes(payload)) if is_shared else _parsed(kind, payload)
+
+
+def _parsed(kind: str, payload: bytes) -> Message:
     try:
         return MESSAGE_TYPES[kind].model_validate_json(payload, strict=True)
     except ValidationError as error:
         raise _explain(error) from None
+
+
+#: A round's prices reach every site as the same bytes. A signal is immutable, so they can share it.
+_recently_parsed = lru_cache(maxsize=16)(_parsed)
 
 
 def _explain(error: ValidationError) -> ProtocolError:

@@ -48,6 +48,9 @@ class Term(JsonObject):
     """An upper limit on net load. A site that cannot meet it gets as near as it can."""
 
 
+_TERM_DEFAULTS = {name: field.default for name, field in Term.model_fields.items()}
+
+
 class SignalMessage(Message):
     """Asks a HEMS for its least-cost plan under the given prices, proximal terms and limits."""
 
@@ -66,7 +69,9 @@ class SignalMessage(Message):
 
     @field_serializer("terms", when_used="json")
     def _compact(self, terms: tuple[Term, ...]) -> list[dict[str, JsonValue]]:
-        return [term.model_dump(exclude_defaults=self.max_nodes is not None) for term in terms]
+        if self.max_nodes is None:
+            return [vars(term) for term in terms]
+        return [{k: v for k, v in vars(term).items() if v != _TERM_DEFAULTS[k]} for term in terms]
 
     @property
     def is_probe(self) -> bool:

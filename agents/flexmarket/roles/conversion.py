@@ -1,12 +1,19 @@
 """Conversion between the solver's `Signal` and `Plan` objects and their protocol messages."""
 
+from typing import Any
+
 import numpy as np
 
 from flexmarket.protocol.envelope import LARGEST, Message, series
 from flexmarket.protocol.site_messages import PlanMessage, SignalMessage, Term
 from flexmarket.site.signal import Plan, Signal
 
-_BY_PERIOD = [name for name in Term.model_fields if name != "period"]
+_DEFAULTS = {
+    name: np.nan if field.default is None else field.default
+    for name, field in Term.model_fields.items()
+    if name != "period"
+}
+"""Each per-period field of a term, with its default value, or NaN if the default is no value."""
 
 
 def signal_message(
@@ -24,11 +31,13 @@ def signal_message(
     """
     limited = np.isfinite([signal.min_net_kwh, signal.max_net_kwh]).any(axis=0)
     steered = (signal.lambda_eur_kwh != 0) | (signal.weight_eur_kwh2 != 0) | limited
-    terms = []
-    for period in np.flatnonzero(steered).tolist():
-        values = {name: float(getattr(signal, name)[period]) for name in _BY_PERIOD}
-        finite = {k: min(max(v, -LARGEST), LARGEST) for k, v in values.items() if abs(v) < np.inf}
-        terms.append(Term(period=period, **finite))
+    terms: list[Any] = [{"period": period} for period in np.flatnonzero(steered).tolist()]
+    for name, default in _DEFAULTS.items():
+        values = getattr(signal, name)[steered]
+        stated = np.flatnonzero(np.isfinite(values) & (values != default))
+        clipped = values[stated].clip(-LARGEST, LARGEST)
+        for place, value in zip(stated.tolist(), clipped.tolist(), strict=True):
+            terms[place][name] = value
     return SignalMessage(
         conversation=conversation,
         round=round_number,
@@ -41,10 +50,12 @@ def signal_message(
 def signal_from(message: SignalMessage, periods: int) -> Signal:
     """Convert a signal message to a `Signal` with one value for each of `periods` periods."""
     signal = Signal.none(periods, message.tolerance_eur, message.max_nodes)
+    series_by_name = {name: getattr(signal, name) for name in _DEFAULTS}
     for term in message.terms:
-        for name in _BY_PERIOD:
-            if (value := getattr(term, name)) is not None:
-                getattr(signal, name)[term.period] = value
+        values = vars(term)
+        for name in term.model_fields_set:
+            if name != "period" and values[name] is not None:
+                series_by_name[name][values["period"]] = values[name]
     return signal
 
 
