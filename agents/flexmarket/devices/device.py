@@ -49,8 +49,9 @@ def check_at_most(value: Array, limit: Array | float, cause: str, unit: str = "k
         unit: The unit in which the text gives the excess.
     """
     excess = value - limit
-    broken = np.flatnonzero(~(excess <= TOLERANCE_KWH))
-    if broken.size:
+    is_kept = excess <= TOLERANCE_KWH
+    if np.count_nonzero(is_kept) < np.size(is_kept):
+        broken = np.flatnonzero(~is_kept)
         raise PhysicsError(int(broken[0]), f"{cause} by {excess[broken[0]]:.6g} {unit}")
 
 

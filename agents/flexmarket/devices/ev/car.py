@@ -1,6 +1,6 @@
 """An electric car at its charger, through a series of charging sessions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
@@ -137,9 +137,10 @@ class Car(FlexibleLoad):
             net_kwh[stay.periods] += kwh
         return {"ev_kwh": net_kwh}
 
-    def _ceilings_kwh(self) -> Iterator[Array]:
-        """Yield for each stay the most energy that may still be needed after each period."""
-        return (stay.ceiling_kwh(self.is_open_ended) for stay in self._stays)
+    @cached_property
+    def _ceilings_kwh(self) -> list[Array]:
+        """For each stay, the most energy that may still be needed after each period."""
+        return [stay.ceiling_kwh(self.is_open_ended) for stay in self._stays]
 
     # The program
 
@@ -172,7 +173,7 @@ class Car(FlexibleLoad):
 
     def _due_evolution(self, program: Program, gain: Expression) -> None:
         """due_t = due_t−1 − charge + discharge/η², from the session's energy down to its target."""
-        due = program.variables("due", len(gain), upper=np.concatenate([*self._ceilings_kwh()]))
+        due = program.variables("due", len(gain), upper=np.concatenate(self._ceilings_kwh))
         goes_on, new_kwh = np.ones(len(gain)), np.zeros(len(gain))
         firsts = np.cumsum([0, *(len(stay.periods) for stay in self._stays[:-1])])
         goes_on[firsts], new_kwh[firsts] = 0.0, [stay.due_kwh for stay in self._stays]
@@ -198,7 +199,7 @@ class Car(FlexibleLoad):
     def _setpoints(self, net: Expression, solution: Solution) -> Columns:
         ends = np.cumsum([len(stay.periods) for stay in self._stays])[:-1]
         parts = zip(
-            self._stays, np.split(solution.value(net), ends), self._ceilings_kwh(), strict=True
+            self._stays, np.split(solution.value(net), ends), self._ceilings_kwh, strict=True
         )
         return self._by_period([stay.nearest(kwh, ceiling[-1]) for stay, kwh, ceiling in parts])
 
@@ -209,7 +210,7 @@ class Car(FlexibleLoad):
         net_kwh = setpoints["ev_kwh"]
         left_kwh = net_kwh.copy()
         due_kwh, short_kwh, delay_eur, under_kwh, over_kwh, late_kwh = np.zeros((6, self.periods))
-        for stay, ceiling_kwh in zip(self._stays, self._ceilings_kwh(), strict=True):
+        for stay, ceiling_kwh in zip(self._stays, self._ceilings_kwh, strict=True):
             periods, steps_kwh = stay.periods, stay.claim(left_kwh[stay.periods])
             left_kwh[periods] -= steps_kwh
             due_kwh[periods] = own_kwh = stay.due_after(steps_kwh)

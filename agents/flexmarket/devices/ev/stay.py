@@ -60,6 +60,10 @@ class Stay:
     @cached_property
     def earliest_kwh(self) -> Array:
         """The energy charged in each period if the car charges as early as possible."""
+        if not self.charger.min_power_kw:
+            free_kwh = np.minimum(self.most_kwh, self.spare_kwh)
+            before_kwh = np.append(0.0, free_kwh[:-1].cumsum())
+            return np.asarray((self.due_kwh - before_kwh).clip(0, free_kwh))
         hours = np.append(self.plugged_hours, self.beyond_hours)
         most_kwh = self.charger.power_kw * hours
         most_kwh[: len(self.periods)] = np.minimum(self.most_kwh, self.spare_kwh)

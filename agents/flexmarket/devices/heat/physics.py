@@ -1,7 +1,7 @@
 """Simulate a heat store's temperature, and find the comfort limits that its heater can keep."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -63,11 +63,12 @@ class HeatBalance:
         """
         every = np.zeros(len(self.drift_c))
         lows_c, highs_c = (every + low_c).tolist(), (every + high_c).tolist()
-        aims_c = np.maximum(np.minimum(aim_c, highs_c), lows_c).tolist()
+        aims_c = np.maximum(np.minimum(every + aim_c, high_c), low_c).tolist()
         now_c, owed, found_kwh = self.start_c, self.owed_periods, []
-        for t, (drift_c, gain, most_kwh) in enumerate(self._rows):
+        for t, (drift_c, gain, most_kwh) in enumerate(self._rows()):
             free_c = self.kept * now_c + drift_c
-            kwh = min(max((aims_c[t] - free_c) / gain, 0.0), most_kwh)
+            kwh = (aims_c[t] - free_c) / gain
+            kwh = 0.0 if kwh < 0 else most_kwh if kwh > most_kwh else kwh  # quicker than min, max
             if self.least_kwh:
                 is_needed = ((lows_c[t] if gain > 0 else highs_c[t]) - free_c) / gain > _NOISE_KWH
                 run = range(t, min(t + (1 if owed >= 0 else self.run_periods), len(aims_c)))
@@ -122,31 +123,29 @@ class HeatBalance:
         return self._backwards(ceiling_c, -1)
 
     def _backwards(self, limit_c: Array, sign: int) -> Array:
-        found_c = limit_c.tolist()
+        """Tighten a floor (`sign` 1) or a ceiling (−1) by what each later period requires."""
+        found_c, drifts_c = (sign * limit_c).tolist(), (sign * self.drift_c).tolist()
+        helps_k = ((sign * self.gain_k_kwh).clip(min=0) * self.most_kwh).tolist()
         for t in range(len(found_c) - 1, 0, -1):
-            drift_c, gain, most_kwh = self._rows[t]
-            before_c = (found_c[t] - drift_c - (sign * gain > 0) * gain * most_kwh) / self.kept
-            found_c[t - 1] = sign * max(sign * found_c[t - 1], sign * before_c)
-        return np.array(found_c)
+            if (before_c := (found_c[t] - drifts_c[t] - helps_k[t]) / self.kept) > found_c[t - 1]:
+                found_c[t - 1] = before_c
+        return np.asarray(sign * np.array(found_c))
 
     def _fits(
         self, now_c: float, kwh: float, run: range, lows_c: list[float], highs_c: list[float]
     ) -> bool:
         """Return whether a run that starts with `kwh`, then uses minimum power, stays in limits."""
         for t in run:
-            drift_c, gain, _ = self._rows[t]
+            drift_c, gain = self.drift_c.item(t), self.gain_k_kwh.item(t)
             now_c = self.kept * now_c + drift_c + gain * max(kwh * (t == run[0]), self.least_kwh)
             if (now_c - (highs_c[t] if gain > 0 else lows_c[t])) / gain > _NOISE_KWH:
                 return False
         return True
 
-    @cached_property
-    def _rows(self) -> list[tuple[float, float, float]]:
-        return [
-            *zip(
-                self.drift_c.tolist(), self.gain_k_kwh.tolist(), self.most_kwh.tolist(), strict=True
-            )
-        ]
+    def _rows(self) -> Iterator[tuple[float, float, float]]:
+        """Yield each period's drift, gain and most electricity."""
+        series = self.drift_c, self.gain_k_kwh, self.most_kwh
+        return zip(*(each.tolist() for each in series), strict=True)
 
 
 def _lowered_c(floor_c: Array, path_c: Array) -> Array:
