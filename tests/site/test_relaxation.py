@@ -8,8 +8,9 @@ import pytest
 
 import oracle
 from flexmarket.devices.battery.settings import Battery
-from flexmarket.optimisation.solver import SolverSettings
-from flexmarket.site.planner import plan
+from flexmarket.devices.device import Detail
+from flexmarket.optimisation.solver import SolverSettings, solve
+from flexmarket.site.planner import first_detail, plan, site_program
 from flexmarket.site.relaxation import Estimate, Relaxation
 from flexmarket.site.signal import Signal
 from sites import site_of
@@ -100,3 +101,22 @@ def test_auto_is_highs_where_cbc_does_not_start(monkeypatch, tmp_path):
     monkeypatch.setattr(cbc, "executable", lambda: str(foreign))
     monkeypatch.setattr(cbc, "can_run", cbc.can_run.__wrapped__)
     assert SolverSettings().resolved(1).name == "highs"
+
+
+def test_merging_the_segments_that_cheap_energy_cannot_fill_keeps_the_relaxations_value():
+    def value_eur(site, signal, detail):
+        return solve(site_program(site, signal, detail)[1], HIGHS, relaxed=True).objective
+
+    merged = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        load_kwh, pv_kwh = rng.exponential([[0.8], [rng.choice([0.1, 0.5, 2])]], (2, PERIODS))
+        battery = Battery(efficiency=rng.uniform(0.85, 1), initial_soc_kwh=rng.choice([0, 0, 2.5]))
+        buy, sell = rng.uniform(0.25, 0.4, PERIODS), rng.uniform(0, 0.08, PERIODS)
+        site = site_of("home", 1.0, load_kwh, pv_kwh, buy, sell, battery)
+        signal = priced(rng.normal(0, 0.03, PERIODS))
+        guess = first_detail(site, signal)
+        merged += guess.spread_eur_kwh < (buy.max() - sell.min()) / 2
+        full_eur = value_eur(site, signal, Detail(guess.exact))
+        assert value_eur(site, signal, guess) == pytest.approx(full_eur, abs=1e-7)
+    assert merged >= 10

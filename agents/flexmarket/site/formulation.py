@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.devices.battery.storage import Storage
 from flexmarket.devices.device import Detail, Device, DeviceModel
+from flexmarket.devices.pv import Panels
 from flexmarket.optimisation.program import Expression, Mask, Program, Solution
 from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule, replayed
@@ -66,6 +68,19 @@ class SiteModel:
         if detail.spread_eur_kwh < np.inf:
             return Detail(detail.exact)
         return None if detail.exact.all() else Detail(np.ones_like(detail.exact))
+
+
+def paying_spread_eur_kwh(site: Site, signal: Signal) -> float:
+    """Guess a cost above which no ageing segment pays, from the energy on offer at each price.
+
+    Returns inf, which says nothing, unless the signal has only prices and the site has only a
+    battery and PV.
+    """
+    others = [device for device in site.devices if not isinstance(device, Panels)]
+    if not (signal.is_price_only and len(others) == 1 and isinstance(others[0], Storage)):
+        return np.inf
+    prices_eur_kwh = np.array([site.buy_eur_kwh, site.sell_eur_kwh]) + signal.lambda_eur_kwh
+    return others[0].idle_segment_eur_kwh(*prices_eur_kwh)
 
 
 def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:

@@ -17,7 +17,7 @@ from flexmarket.optimisation.highs import WarmLp
 from flexmarket.optimisation.program import Program, Solution
 from flexmarket.optimisation.solver import SolverSettings, solve
 from flexmarket.site.faults import check_plugin_models, check_replays, verified_bound
-from flexmarket.site.formulation import SiteModel, add_signal, add_site
+from flexmarket.site.formulation import SiteModel, add_signal, add_site, paying_spread_eur_kwh
 from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule, replayed, shifted
 from flexmarket.site.signal import Signal
@@ -106,7 +106,8 @@ def first_detail(site: Site, signal: Signal) -> Detail:
     """Guess from the prices which simplifications are safe. A wrong guess only costs time."""
     prices_eur_kwh = _prices_eur_kwh(site, signal)
     waste_pays = np.asarray(prices_eur_kwh.max(axis=0) < 0)
-    return Detail(waste_pays, np.inf if signal.limits_net else float(np.ptp(prices_eur_kwh)))
+    spread_eur_kwh = min(float(np.ptp(prices_eur_kwh)), paying_spread_eur_kwh(site, signal))
+    return Detail(waste_pays, np.inf if signal.limits_net else spread_eur_kwh)
 
 
 @dataclass

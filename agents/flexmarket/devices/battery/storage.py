@@ -101,7 +101,7 @@ class Storage(Device):
 
     @property
     def wear_eur_kwh(self) -> float:
-        return float(self.settings.cycle_eur_kwh()[0])
+        return float(self._cycle_eur_kwh[0])
 
     def unserved_kwh(self, excess_kwh: Array) -> Array:
         return np.minimum(excess_kwh, self.bounds.unserved_kwh)
@@ -138,6 +138,10 @@ class Storage(Device):
     def _discharging(self) -> Curve:
         return self.settings.discharge_curve(self.period_hours)
 
+    @cached_property
+    def _cycle_eur_kwh(self) -> Array:
+        return self.settings.cycle_eur_kwh()
+
     @property
     def _taper_share(self) -> float:
         return self.settings.taper(self.period_hours)
@@ -170,6 +174,33 @@ class Storage(Device):
             taking=charge.switches,
             giving=discharge.switches,
         )
+
+    def idle_segment_eur_kwh(self, buy_eur_kwh: Array, sell_eur_kwh: Array) -> float:
+        """Guess the cost of the first ageing segment that is not worth cycling; inf if all are.
+
+        A cycle of depth d charges at least the d cheapest kWh on offer, and discharges at best
+        into the d dearest. A period offers its PV surplus at the sell price and the rest of the
+        rated energy at the buy price; it pays the buy price for its load and the sell price beyond.
+        Segments that start with energy count as worth cycling. The guess holds for a home whose
+        only other device is PV.
+        """
+        battery, rated_kwh = self.settings, self._rated_kwh
+        costs_eur_kwh, efficiency = self._cycle_eur_kwh, battery.efficiency
+        depths_kwh = battery.segment_kwh * np.arange(len(costs_eur_kwh))
+
+        def marginal(sign: int, best_eur_kwh: Array, other_eur_kwh: Array, kwh: Array) -> Array:
+            """Return the lowest sign × price at which each of the AC energies `kwh` can flow."""
+            best_kwh = (sign * self.surplus_kwh).clip(0, rated_kwh)
+            prices = sign * np.concatenate([best_eur_kwh, other_eur_kwh])
+            order = prices.argsort()
+            offered_kwh = np.concatenate([best_kwh, rated_kwh - best_kwh])[order].cumsum()
+            return prices[order.take(offered_kwh.searchsorted(kwh, "right"), mode="clip")]
+
+        paid_eur_kwh = marginal(1, sell_eur_kwh, buy_eur_kwh, depths_kwh / efficiency)
+        earned_eur_kwh = -marginal(-1, buy_eur_kwh, sell_eur_kwh, depths_kwh * efficiency)
+        pays = costs_eur_kwh < earned_eur_kwh * efficiency - paid_eur_kwh / efficiency
+        is_used = pays | (np.array(self.start.segments_kwh) > _NOTICEABLE_KWH)
+        return float(np.append(costs_eur_kwh, np.inf)[np.flatnonzero(is_used).max(initial=-1) + 1])
 
     def _soc_within_band(self, program: Program) -> Expression:
         """Add σ^SOC with O^min ≤ σ^SOC ≤ O^max, and its last value at or above the target."""
@@ -206,7 +237,7 @@ class Storage(Device):
         The segments that cost more than the spread are merged, at the lowest of their costs.
         Energy above the capacity is in no segment, and is drawn at the cost of the cheapest.
         """
-        costs_eur_kwh = self.settings.cycle_eur_kwh()
+        costs_eur_kwh = self._cycle_eur_kwh
         last = min(int((costs_eur_kwh < spread_eur_kwh).sum()), len(costs_eur_kwh) - 1)
         firsts = np.arange(last + 1)
         sizes_kwh = np.diff(firsts, append=len(costs_eur_kwh)) * self.settings.segment_kwh
@@ -332,4 +363,4 @@ class Storage(Device):
         stocks_kwh = self.settings.stocks_kwh(self.start, np.diff(self.settings.banded(soc_kwh)))
         stocks_kwh[:, 0] += np.maximum(soc_kwh - self.settings.capacity_kwh, 0)
         draws_kwh = np.maximum(-np.diff(stocks_kwh, axis=0), 0)
-        return np.asarray(draws_kwh @ self.settings.cycle_eur_kwh())
+        return np.asarray(draws_kwh @ self._cycle_eur_kwh)
