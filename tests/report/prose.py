@@ -4,6 +4,7 @@ A pattern names a number by its words, with # in its place, and is paired with t
 tables give. A sentence is held only against the trade or the buyer that it speaks of.
 """
 
+import html
 import re
 from collections import Counter
 from datetime import datetime
@@ -14,6 +15,26 @@ import pandas as pd
 STEPS = ["requested_kwh", "offered_kwh", "ordered_kwh", "delivered_kwh"]
 NUMBER = r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?"
 BUYER = r'(?:DSO|BRP)(?: "[^"]*")?'
+REPLAY = "Who said what to whom"
+
+
+def sections_of(folder):
+    """The report's HTML by heading, without its drawings and scripts. The story is under ""."""
+    page = (folder / "report.html").read_text("utf-8").split("<main>")[1]
+    parts = re.split(r"<h2[^>]*>(.*?)</h2>", re.sub(r"(?s)<(svg|script).*?</\1>", "", page))
+    return dict(zip(["", *parts[1::2]], parts[::2], strict=True))
+
+
+def text_of(markup):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+
+
+def paragraphs_of(sections):
+    markup = " ".join(part for heading, part in sections.items() if heading != REPLAY)
+    found = re.findall(r"(?s)<(p|figcaption)\b[^>]*>(.*?)</\1>", markup)
+    rest = re.sub(r"(?s)<(p|figcaption|table|dl|summary)\b.*?</\1>", "", markup)
+    assert not re.search(r"\d", text_of(rest)), "a number stands where no test looks"
+    return [text_of(text) for _, text in found]
 
 
 def shows(text, value):
@@ -49,9 +70,12 @@ def with_plain_times(text):
     return re.sub(rf"(\d+) ({months})(?: (\d{{4}}))?", plain, text)
 
 
-def unheld(result, scenario, paragraphs):
-    """Return each sentence with a number that does not follow from the tables, and that number."""
-    general, found, told = [*_run(result), *_grid(result)], [], 0
+def unheld(result, scenario, paragraphs, more=()):
+    """Return each sentence with a number that does not follow from the tables, and that number.
+
+    `more` has further pairs of a pattern and its value.
+    """
+    general, found, told = [*_run(result), *_grid(result), *more], [], 0
     for paragraph in paragraphs:
         own = []
         for sentence in re.split(r"(?<=\.) (?=[A-Z\d])", with_plain_times(paragraph)):
@@ -121,13 +145,14 @@ def _run(result):
     settled_eur = trades["payment_eur"].sum() - trades["penalty_eur"].sum()
     priced = result.rounds.query("lambda_eur_kwh != 0 and kind != 'polish'")
     yield from {
-        "baseline of #": rows["site"].nunique(),
-        "baseline of .*? homes (?:on|from) #": _date(rows["timestamp"].min()),
-        r"baseline of .*? homes from \d{8} to #": _date(rows["timestamp"].max()),
-        "baseline of .*? costs EUR #": baseline_eur,
+        "(?:baseline|run) of #": rows["site"].nunique(),
+        "(?:baseline|run) of .*? homes (?:on|from) #": _date(rows["timestamp"].min()),
+        r"(?:baseline|run) of .*? homes from \d{8} to #": _date(rows["timestamp"].max()),
+        "(?:baseline|run) of .*? costs EUR #": baseline_eur,
         "cost the homes EUR #": cost_eur,
         "after # round": len(result.rounds),
         "met # times": summary["sessions"],
+        "may be EUR # a day": summary["gap_per_home_day_eur"] or 0,
         "buyers? pays? EUR #": trades["payment_eur"].sum(),
         "gets? EUR # in penalties": trades["penalty_eur"].sum(),
         "households get EUR #": homes["payment_eur"].sum(),
@@ -142,7 +167,7 @@ def _run(result):
         "Of # messages": len(result.log),
         "(?:had proven|No proof of) # %": 100 * summary["target_gap"],
     }.items()
-    yield from _spans(result, rows["timestamp"], "baseline of")
+    yield from _spans(result, rows["timestamp"], "(?:baseline|run) of")
     if (bound_eur := summary["lower_bound_eur"]) is not None:
         yield "lower bound EUR #", bound_eur
         if cost_eur > 0:
@@ -218,9 +243,9 @@ def _trade(result, scenario, index):
 def _stake(result, name, is_metered):
     entry = next(each for each in result.summary["buyers"] if each["buyer"] == name)
     rows, hours = result.buyers[result.buyers["buyer"] == name], result.summary["period_hours"]
-    load_kwh = rows["metered_kwh" if is_metered else "baseline_kwh"]
+    load_kwh = rows["metered_kwh" if is_metered else "no_market_kwh"]
     zone, off = load_kwh + rows["other_load_kwh"], load_kwh - rows["position_kwh"]
-    over, before = zone - rows["import_limit_kwh"], rows["baseline_kwh"] - rows["position_kwh"]
+    over, before = zone - rows["import_limit_kwh"], rows["no_market_kwh"] - rows["position_kwh"]
     price = entry["imbalance_eur_kwh"] or 0
     asked = result.flexibility.loc[result.flexibility["buyer"] == name, "requested_kwh"]
     yield from {
@@ -247,8 +272,8 @@ def _grid(result):
     rows, limits = result.grid, result.summary["grid"]["limits"]
     buses = result.summary["grid"]["topology"]["buses"]
     watched = rows[rows["element"].isin([bus["name"] for bus in buses if bus["watched"]])]
-    watched = watched.dropna(subset="baseline_voltage_pu")
-    loading, voltage = "baseline_loading_percent", "baseline_voltage_pu"
+    watched = watched.dropna(subset="no_market_voltage_pu")
+    loading, voltage = "no_market_loading_percent", "no_market_voltage_pu"
     over = rows[rows[loading] > limits["max_loading_percent"] + 0.1]
     high = watched[watched[voltage] > limits["max_voltage_pu"] + 2e-4]
     low = watched[watched[voltage] < limits["min_voltage_pu"] - 2e-4]

@@ -1,6 +1,5 @@
 """Every number in each bundled scenario's report is held against the tables of its folder."""
 
-import html
 import json
 import re
 from collections import Counter
@@ -11,12 +10,23 @@ import pytest
 
 import flexmarket
 from flexmarket.scenario.bundled import bundled
-from report.prose import NUMBER, points_of, shows, trades_of, unheld, volumes_kwh, with_plain_times
+from report.prose import (
+    NUMBER,
+    REPLAY,
+    paragraphs_of,
+    points_of,
+    sections_of,
+    shows,
+    text_of,
+    trades_of,
+    unheld,
+    volumes_kwh,
+    with_plain_times,
+)
 
 QUICK = "amber"
 #: The warnings that a scenario sets out to teach.
 TAUGHT = {"settlement": "Delivery to dso fell short", "unreliable": "Set aside for"}
-REPLAY = "Who said what to whom"
 
 
 @pytest.fixture(
@@ -44,28 +54,21 @@ def result(folder):
 
 @pytest.fixture(scope="module")
 def sections(folder):
-    """The report's HTML by heading, without its drawings and scripts. The story is under ""."""
-    page = (folder / "report.html").read_text("utf-8").split("<main>")[1]
-    parts = re.split(r"<h2[^>]*>(.*?)</h2>", re.sub(r"(?s)<(svg|script).*?</\1>", "", page))
-    return dict(zip(["", *parts[1::2]], parts[::2], strict=True))
+    return sections_of(folder)
 
 
-def text_of(markup):
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+@pytest.fixture(scope="module")
+def before(result):
+    """What the figures call the run without the market."""
+    rows = result.schedules
+    is_same = np.allclose(rows["no_market_net_kwh"], rows["baseline_net_kwh"], rtol=0, atol=1e-4)
+    return "Baseline" if is_same else "No market"
 
 
 def data_of(folder, function):
     """What the page hands to the script that draws its replay or its feeder."""
     page = (folder / "report.html").read_text("utf-8")
     return json.loads(re.search(rf"<script>{function}\((\{{.*\}})(?:, 0)?\);</script>", page)[1])
-
-
-def paragraphs_of(sections):
-    markup = " ".join(part for heading, part in sections.items() if heading != REPLAY)
-    found = re.findall(r"(?s)<(p|figcaption)\b[^>]*>(.*?)</\1>", markup)
-    rest = re.sub(r"(?s)<(p|figcaption|table|dl|summary)\b.*?</\1>", "", markup)
-    assert not re.search(r"\d", text_of(rest)), "a number stands where no test looks"
-    return [text_of(text) for _, text in found]
 
 
 def assert_rows(markup, expected):
@@ -177,14 +180,14 @@ def points_in(axes, label):
     return {x: y for line in lines for x, y in line.get_xydata()}
 
 
-def test_the_figures_of_the_load_draw_the_tables(result, scenario):
-    totals = result.schedules.groupby("timestamp")[["net_kwh", "baseline_net_kwh"]].sum()
+def test_the_figures_of_the_load_draw_the_tables(result, scenario, before):
+    totals = result.schedules.groupby("timestamp")[["net_kwh", "no_market_net_kwh"]].sum()
     load, change, *panels = result.plot_load().axes
     drawn = stairs_of(load) | stairs_of(change)
+    np.testing.assert_allclose(np.transpose([drawn[n].values for n in ("Final", before)]), totals)
     np.testing.assert_allclose(
-        np.transpose([drawn[n].values for n in ("Final", "Baseline")]), totals
+        drawn[f"{before} − final"].values, np.diff(totals).ravel(), atol=1e-9
     )
-    np.testing.assert_allclose(drawn["Baseline − final"].values, np.diff(totals).ravel(), atol=1e-9)
     by_buyer = result.flexibility.groupby("buyer", sort=False)
     for axes, (_, rows) in zip(panels or [change], by_buyer, strict=True):
         own = rows.groupby("timestamp").sum(numeric_only=True).reindex(totals.index)
@@ -198,9 +201,9 @@ def test_the_figures_of_the_load_draw_the_tables(result, scenario):
     panels = result.plot_buyers().axes if len(result.buyers) else []
     for axes, buyer in zip(panels, scenario.buyers, strict=False):
         own = result.schedules[result.schedules["site"].isin(buyer.sites)]
-        own = own.groupby("timestamp")[["net_kwh", "baseline_net_kwh"]].sum().to_numpy().T
+        own = own.groupby("timestamp")[["net_kwh", "no_market_net_kwh"]].sum().to_numpy().T
         other_kwh = sum(getattr(need, "other_load_kwh", 0) for need in buyer.needs)
-        drawn = [stairs_of(axes)[name].values for name in ("Metered", "Baseline")]
+        drawn = [stairs_of(axes)[name].values for name in ("Metered", before)]
         expected_kw = (own + other_kwh) / result.summary["period_hours"]
         np.testing.assert_allclose(drawn, expected_kw, atol=1e-5)
     home = result.plot_home().axes[0]
@@ -209,7 +212,7 @@ def test_the_figures_of_the_load_draw_the_tables(result, scenario):
         "PV used": "pv",
         "Load": "load",
         "Net load": "net",
-        "Baseline": "baseline_net",
+        before: "no_market_net",
     }.items():
         np.testing.assert_allclose(stairs_of(home)[label].values, day[f"{column}_kwh"])
 
@@ -254,14 +257,14 @@ def test_each_order_has_a_cost_curve_of_its_own(result):
     assert labels == pytest.approx(top["contribution_kwh"].tolist(), rel=5e-3)
 
 
-def test_the_feeder_and_its_figure_show_the_grid_table(result, folder, sections):
+def test_the_feeder_and_its_figure_show_the_grid_table(result, folder, sections, before):
     if result.grid.empty:
         assert "The grid, before and after" not in sections
         return
     feeder, (loading, voltage) = data_of(folder, "feeder"), result.plot_grid().axes
     is_bus = result.grid["kind"] == "bus"
     watched = [bus["name"] for bus in feeder["buses"] if bus["watched"]]
-    for name, state in zip(("baseline", "metered"), feeder["states"], strict=True):
+    for name, state in zip(("no_market", "metered"), feeder["states"], strict=True):
         tables = {}
         for key, elements, rows, column, form in (
             ("voltage", "buses", result.grid[is_bus], "voltage_pu", "{:.4f}"),
@@ -272,7 +275,7 @@ def test_the_feeder_and_its_figure_show_the_grid_table(result, folder, sections)
             shown = [form.format(value) for row in state[key] for value in row]
             assert shown == [form.format(value) for value in table.to_numpy().ravel()]
         assert [time[-5:] for time in feeder["times"]] == list(table.index.strftime("%H:%M"))
-        label, voltages = name.title(), tables["voltage"][watched]
+        label, voltages = "Metered" if name == "metered" else before, tables["voltage"][watched]
         np.testing.assert_allclose(stairs_of(loading)[label].values, tables["loading"].max(axis=1))
         np.testing.assert_allclose(stairs_of(voltage)[label].values, voltages.max(axis=1))
         np.testing.assert_allclose(stairs_of(voltage)[f"_{label}"].values, voltages.min(axis=1))

@@ -59,6 +59,19 @@ def test_a_flow_that_does_not_converge_keeps_the_result(tmp_path, collapse_kw, u
     assert f"metered load does not converge in {unsolved} of the periods" in result.story()
 
 
+def test_each_distinct_load_of_a_period_is_solved_once_and_in_chunks():
+    schedules = made_up(days=50).schedules.assign(baseline_net_kwh=1.0, net_kwh=1.0)
+    schedules["no_market_net_kwh"] = 1.0
+    schedules.loc[:3, "net_kwh"], schedules.loc[2:5, "no_market_net_kwh"] = 3.0, 3.0
+    solve, cases = linear_grid().flow, []
+    grid = linear_grid(flow=lambda net_kw: cases.append(net_kw.shape[1]) or solve(net_kw))
+    record = record_grid(grid, schedules, pd.DatetimeIndex(schedules["timestamp"].unique()), 1.0)
+    assert cases == [1024, 176, 2, 1]
+    loadings = record.table[record.table["element"] == "T"].filter(like="loading").head(4)
+    assert loadings.T.to_numpy().tolist() == [[50] * 4, [150, 150, 50, 50], [50, 150, 150, 50]]
+    assert record.summary["no_market"]["violated_periods"] == 2
+
+
 def test_the_tables_read_back_and_only_a_grid_has_their_files(tmp_path):
     result = on_grid({20: 4}, {})
     write_result(result, tmp_path)

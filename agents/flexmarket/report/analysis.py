@@ -1,7 +1,7 @@
 """What the report derives from a result: prices, contributors, and the homes to show."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -9,9 +9,47 @@ from flexmarket.report.words import buyer
 from flexmarket.results.tables import ResultTables
 
 #: So many trades get a row, a line or a sentence of their own.
-MOST_TRADES = 4
+_MOST_TRADES = 4
 #: A λ above this multiple of the offer's unit price reflects the shortfall penalty, not a cost.
 _PENALTY_LEVEL = 10
+#: A longer run is reported as a season. This is three days, one of which may have 25 hours.
+_LONGEST_SHORT_RUN = pd.Timedelta(hours=73)
+#: The most rounds that are drawn of a run in which no round serves a trade.
+_MOST_ROUNDS = 1000
+#: A smaller difference between a home's baseline and its no-market load is rounding.
+_SAME_KWH = 1e-4
+
+
+class Wording(NamedTuple):
+    """How the report names the run without the market: in a legend, and in a sentence."""
+
+    label: str
+    phrase: str
+
+
+BASELINE, NO_MARKET = Wording("Baseline", "at the baseline"), Wording("No market", "with no market")
+
+
+def unmarketed(result: ResultTables) -> Wording:
+    """Name the run without the market. It is "no market" only if it differs from the baseline."""
+    rows = result.schedules
+    if "no_market_net_kwh" not in rows:
+        return BASELINE
+    apart_kwh = (rows["no_market_net_kwh"] - rows["baseline_net_kwh"]).abs().max()
+    return NO_MARKET if apart_kwh > _SAME_KWH else BASELINE
+
+
+def is_season(result: ResultTables) -> bool:
+    """Return whether the run is so long that the report shows totals by day."""
+    stamps = result.schedules["timestamp"]
+    return bool(stamps.max() - stamps.min() >= _LONGEST_SHORT_RUN)
+
+
+def featured_trades(result: ResultTables, indices: Sequence[int]) -> list[int]:
+    """Choose which of the trades `indices` to explain: the first few, or a season's dearest."""
+    if indices and is_season(result):
+        return [max(indices, key=lambda index: result.summary["trades"][index]["price_eur"])]
+    return list(indices[:_MOST_TRADES])
 
 
 def contributors(result: ResultTables) -> pd.DataFrame:
@@ -31,12 +69,12 @@ def unit_prices_eur_kwh(result: ResultTables) -> dict[int, float]:
 def merit_orders(result: ResultTables) -> dict[int | None, pd.DataFrame]:
     """Return the homes' `moved_kwh` and `cost_eur` for each cost curve, by trade.
 
-    With several orders, each of the first has its own curve, as planned when it was placed.
+    With several orders, each featured one has its own curve, as planned when it was placed.
     Otherwise, or if an older result does not tell them apart, None has all that was delivered.
     """
     orders, moves = list(unit_prices_eur_kwh(result)), result.moves
     if len(orders) > 1 and len(moves):
-        return {index: moves[moves["trade"] == index] for index in orders[:MOST_TRADES]}
+        return {index: moves[moves["trade"] == index] for index in featured_trades(result, orders)}
     return {None: contributors(result).rename(columns={"contribution_kwh": "moved_kwh"})}
 
 
@@ -60,9 +98,13 @@ def drawn_searches(result: ResultTables) -> dict[int | None, pd.DataFrame]:
     """Return the rounds of each row of the rounds figure, by trade; None if they serve none."""
     rounds = result.rounds
     served = [int(index) for index in rounds["trade"].dropna().unique()]
-    if not served or (len(served) == 1 and result.summary["sessions"] == 1):
-        return {served[0] if served else None: rounds}
-    return {index: rounds[rounds["trade"].isin([index])] for index in served[:MOST_TRADES]}
+    if not served:
+        return {None: rounds.head(_MOST_ROUNDS)}
+    if len(served) == 1 and result.summary["sessions"] == 1:
+        return {served[0]: rounds}
+    return {
+        index: rounds[rounds["trade"].isin([index])] for index in featured_trades(result, served)
+    }
 
 
 def scarcity_lambda_eur_kwh(result: ResultTables, index: int) -> float | None:
@@ -137,7 +179,7 @@ def featured_homes(result: ResultTables) -> list[str]:
 
     The first is the top contributor among those that use the most devices.
     """
-    reported = set(result.schedules.dropna(subset="soc_kwh")["site"])
+    reported = set(result.schedules["site"][result.schedules["soc_kwh"].notna()].unique())
     ranked = result.households.sort_values("contribution_kwh", ascending=False, kind="stable")
     names = [name for name in ranked["site"] if name in reported]
     contributing = set(contributors(result)["site"])

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 
 from flexmarket.errors import InputError
 from flexmarket.report import style, words
-from flexmarket.report.stakes import buyer_loads, excess_kwh, has_limit, has_position
+from flexmarket.report.analysis import unmarketed
+from flexmarket.report.stakes import buyer_loads
 from flexmarket.report.style import GREEN, GREY, VERMILION, Figure
-from flexmarket.results.tables import ResultTables
+from flexmarket.results.buyers import excess_kwh, has_limit, has_position
+from flexmarket.results.tables import ResultTables, no_market_name
 
 
 def plot_buyers(result: ResultTables) -> Figure:
-    """A panel for each buyer: its customers' mean power, at the baseline and as metered."""
+    """A panel for each buyer: its customers' mean power, without the market and as metered."""
     loads = list(buyer_loads(result))
     if not loads:
         raise InputError("this result has no table of buyers; plot_load shows all the homes' load")
@@ -23,15 +25,15 @@ def plot_buyers(result: ResultTables) -> Figure:
     for axes, (entry, rows) in zip(panels, loads, strict=True):
         starts = pd.DatetimeIndex(rows["timestamp"])
         other_kw = rows["other_load_kwh"].fillna(0).to_numpy(float) / hours
-        baseline_kw, metered_kw = (
+        before_kw, metered_kw = (
             rows[name].to_numpy(float) / hours + other_kw
-            for name in ("baseline_kwh", "metered_kwh")
+            for name in (no_market_name(rows, "baseline_kwh"), "metered_kwh")
         )
-        style.against_baseline(axes, metered_kw, baseline_kw, "Metered")
+        style.against_baseline(axes, metered_kw, before_kw, "Metered", unmarketed(result).label)
         if other_kw.any():
             axes.stairs(other_kw, fill=True, color="#d4d4d4", zorder=0.6, label="Other load")
         if has_limit(rows) or has_position(rows):
-            _draw_stake(axes, rows, baseline_kw, hours)
+            _draw_stake(axes, rows, before_kw, hours)
         elif not any(
             trade.get("points") and trade["buyer"] == entry["buyer"]
             for trade in result.summary["trades"]
@@ -67,14 +69,17 @@ def draw_guards(
     label = "Rebound guard"
     for trade in result.summary["trades"]:
         if trade["buyer"] == buyer and (guard := trade.get("guard")):
-            first = int((starts < pd.Timestamp(trade["requested_at"])).sum())
+            hours = (pd.Timestamp(trade["requested_at"]) - starts[0]) / pd.Timedelta(hours=1)
+            first = round(hours / result.summary["period_hours"])
+            if not -guard["periods"] < first < len(starts):
+                continue
             edges = guard["min_kwh"] / unit_kwh, guard["max_kwh"] / unit_kwh
             axes.hlines(edges, first, first + guard["periods"], GREEN, "dashdot", label=label)
             label = ""
 
 
-def _draw_stake(axes: Axes, rows: pd.DataFrame, baseline_kw: np.ndarray, hours: float) -> None:
-    """Draw the limits or the position, and shade what the baseline misses them by."""
+def _draw_stake(axes: Axes, rows: pd.DataFrame, before_kw: np.ndarray, hours: float) -> None:
+    """Draw the limits or the position, and shade by how much `before_kw` misses them."""
     edges = np.arange(len(rows) + 1)
     if has_position(rows):
         bought_kw = rows["position_kwh"].to_numpy(float).repeat(2) / hours
@@ -85,8 +90,8 @@ def _draw_stake(axes: Axes, rows: pd.DataFrame, baseline_kw: np.ndarray, hours: 
             limit_kw = sign * rows[name].max() / hours
             axes.axhline(limit_kw, color=VERMILION, ls=":", lw=2, label=label)
             label = None
-    excess_kw = excess_kwh(rows, "baseline_kwh").to_numpy(float) / hours
+    excess_kw = excess_kwh(rows, no_market_name(rows, "baseline_kwh")).to_numpy(float) / hours
     if excess_kw.any():
         label = "Imbalance before" if has_position(rows) else "Overload before"
         shading: dict[str, Any] = {"fill": True, "color": VERMILION, "alpha": 0.3, "lw": 0}
-        axes.stairs(baseline_kw, baseline=baseline_kw - excess_kw, label=label, **shading)
+        axes.stairs(before_kw, baseline=before_kw - excess_kw, label=label, **shading)

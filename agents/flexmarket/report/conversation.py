@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from itertools import accumulate
@@ -15,6 +15,7 @@ from flexmarket.base import Array
 from flexmarket.protocol import codec
 from flexmarket.protocol.envelope import Horizon, Message
 from flexmarket.protocol.errors import ProtocolError
+from flexmarket.protocol.site_messages import Call
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address, Topic
 from flexmarket.report.message_summary import lesson, message_summary
 from flexmarket.report.words import count, day
@@ -161,6 +162,28 @@ def replay_of(
         "sessions": max(sessions, default=0),
         "hidden_sessions": len(skipped),
     }
+
+
+def session_log(log: Iterable[Logged], start: pd.Timestamp) -> list[Logged]:
+    """Return the messages of the first session that begins at `start` or later.
+
+    Only the calls are parsed, and the log is read no further than that session's end.
+    """
+    found, conversation = list[Logged](), 0
+    for entry in log:
+        if entry.topic.endswith("/call"):
+            with suppress(ProtocolError):
+                call = codec.decode("call", entry.payload)
+                if isinstance(call, Call) and call.conversation > conversation:
+                    if found:
+                        break
+                    conversation = call.conversation
+                    if call.horizon.start >= start:
+                        found.append(entry)
+                        continue
+        if found:
+            found.append(entry)
+    return found
 
 
 def _session_numbers(items: list[_LazyMessage]) -> list[int]:

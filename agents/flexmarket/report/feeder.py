@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.grid.topology import spanning_forest
-from flexmarket.results.tables import ResultTables
+from flexmarket.report.analysis import unmarketed
+from flexmarket.results.grid import grid_extremes, grid_values
+from flexmarket.results.tables import ResultTables, no_market_name
 
-STATES = ("baseline", "metered")
 #: A longer run is shown for so many periods around its worst, to keep the page small.
 _MOST_PERIODS = 700
+#: A large grid is shown for fewer periods, so that each state has about this many values.
+_MOST_VALUES = 150_000
+_LEAST_PERIODS = 96
 
 
 class Place(NamedTuple):
@@ -53,29 +57,9 @@ def tree_layout(buses: int, ends: Sequence[tuple[int, int]], sources: Sequence[i
     return [places[bus] for bus in range(buses)]
 
 
-def grid_values(result: ResultTables, state: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The voltages (periods × buses) and the loadings (periods × branches) in one of `STATES`."""
-    topology = result.summary["grid"]["topology"]
-    buses = len(topology["buses"])
-    elements = buses + len(topology["branches"])
-    starts = pd.DatetimeIndex(result.grid["timestamp"].iloc[::elements])
-    voltage_pu, loading_percent = (
-        result.grid[f"{state}_{name}"].to_numpy(float).reshape(-1, elements)
-        for name in ("voltage_pu", "loading_percent")
-    )
-    return (
-        pd.DataFrame(voltage_pu[:, :buses], starts),
-        pd.DataFrame(loading_percent[:, buses:], starts),
-    )
-
-
-def grid_extremes(result: ResultTables, state: str) -> pd.DataFrame:
-    """By period: the highest `loading`, and the `lowest` and `highest` watched voltage."""
-    voltage_pu, loading_percent = grid_values(result, state)
-    is_watched = [bus["watched"] for bus in result.summary["grid"]["topology"]["buses"]]
-    watched_pu = voltage_pu.loc[:, is_watched]
-    voltages = {"lowest": watched_pu.min(axis=1), "highest": watched_pu.max(axis=1)}
-    return pd.DataFrame({"loading": loading_percent.max(axis=1), **voltages})
+def compared_states(result: ResultTables) -> tuple[str, str]:
+    """Return the grid's states before and after: without the market, and as metered."""
+    return no_market_name(result.summary["grid"], "baseline"), "metered"
 
 
 def feeder_view(result: ResultTables) -> dict[str, Any] | None:
@@ -90,17 +74,19 @@ def feeder_view(result: ResultTables) -> dict[str, Any] | None:
         [index for index, bus in enumerate(buses) if bus["source"]],
     )
     worst = _worst_period(result, grid["limits"])
-    values = [grid_values(result, state) for state in STATES]
+    values = [grid_values(result, state) for state in compared_states(result)]
     starts = pd.DatetimeIndex(values[0][0].index)
-    first = max(min(worst - _MOST_PERIODS // 2, len(starts) - _MOST_PERIODS), 0)
-    shown = slice(first, first + _MOST_PERIODS)
+    most = min(max(_MOST_VALUES // (len(buses) + len(branches)), _LEAST_PERIODS), _MOST_PERIODS)
+    first = max(min(worst - most // 2, len(starts) - most), 0)
+    shown = slice(first, first + most)
     clock = "%H:%M" if starts[0].date() == starts[-1].date() else "%d %b %H:%M"
     return {
         "buses": [bus | place._asdict() for bus, place in zip(buses, places, strict=True)],
         "branches": branches,
         "limits": grid["limits"],
         "times": list(starts[shown].strftime(clock)),
-        "is_cut": len(starts) > _MOST_PERIODS,
+        "is_cut": len(starts) > most,
+        "before": unmarketed(result).phrase,
         "worst": worst - first,
         "states": [
             {"voltage": _rows(voltage.iloc[shown], 5), "loading": _rows(loading.iloc[shown], 2)}
@@ -114,7 +100,7 @@ def _worst_period(result: ResultTables, limits: Mapping[str, float]) -> int:
     middle_pu = (limits["min_voltage_pu"] + limits["max_voltage_pu"]) / 2
     half_pu = limits["max_voltage_pu"] - middle_pu
     shares = []
-    for state in STATES:
+    for state in compared_states(result):
         extremes = grid_extremes(result, state)
         shares += [
             extremes["loading"] / limits["max_loading_percent"],

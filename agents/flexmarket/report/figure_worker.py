@@ -15,6 +15,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from flexmarket.results.tables import ResultTables
 
+#: A result with more rows is drawn without the worker, which would need a copy of them.
+_MOST_ROWS = 1_000_000
 _waiting: ContextVar["subprocess.Popen[bytes] | None"] = ContextVar("worker", default=None)
 
 
@@ -50,6 +52,8 @@ def start_drawing(result: "ResultTables") -> Callable[[], dict[str, str]]:
 
     process = _waiting.get()
     _waiting.set(None)
+    if len(result.schedules) + len(result.grid) > _MOST_ROWS:
+        process = None
     if process and process.stdin:
         parts = {field.name: getattr(result, field.name) for field in fields(ResultTables)}
         with suppress(OSError), process.stdin:

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import matplotlib
 import numpy as np
@@ -12,27 +13,42 @@ from matplotlib.axes import Axes
 
 from flexmarket.errors import InputError
 from flexmarket.report import style, words
-from flexmarket.report.analysis import contributors, has_buyer_panels
+from flexmarket.report.analysis import (
+    NO_MARKET,
+    contributors,
+    has_buyer_panels,
+    is_season,
+    unmarketed,
+)
 from flexmarket.report.buyers import by_period, draw_guards, plot_buyers
-from flexmarket.report.feeder import STATES, grid_extremes
+from flexmarket.report.feeder import compared_states
 from flexmarket.report.homes import plot_home, plot_homes
 from flexmarket.report.rounds import plot_rounds
+from flexmarket.report.season import in_detail
+from flexmarket.report.season_figures import season_figures
 from flexmarket.report.style import BLUE, GREY, VERMILION, Figure, style_axes
-from flexmarket.results.tables import ResultTables
+from flexmarket.results.grid import grid_extremes
+from flexmarket.results.tables import ResultTables, no_market_name
 
 
 def draw_figures(result: ResultTables, part: slice = slice(None)) -> dict[str, Figure]:
-    """Draw the report's figures that have something to show, or a `part` of them, by name."""
-    plots: list[tuple[str, Callable[[ResultTables], Figure], bool]] = [
-        ("load", plot_load, True),
-        ("buyers", plot_buyers, "buyers" in result.summary),
-        ("grid", plot_grid, "grid" in result.summary),
-        ("rounds", plot_rounds, not result.rounds.empty),
-        ("homes", plot_homes, not contributors(result).empty),
-        ("home", plot_home, result.schedules["soc_kwh"].count() > 0),
+    """Draw the report's figures that have something to show, or a `part` of them, by name.
+
+    Of a season, only the worst day is drawn period by period.
+    """
+    detail = in_detail(result)
+    plots: list[tuple[str, Callable[[], Figure], bool]] = [
+        ("load", partial(plot_load, detail), True),
+        ("buyers", partial(plot_buyers, detail), "buyers" in result.summary),
+        ("grid", partial(plot_grid, detail), not detail.grid.empty),
+        ("rounds", partial(plot_rounds, result), not result.rounds.empty),
+        ("homes", partial(plot_homes, result), not contributors(result).empty),
+        ("home", partial(plot_home, detail), detail.schedules["soc_kwh"].count() > 0),
     ]
     shown = [(name, plot) for name, plot, has_content in plots if has_content]
-    return {name: plot(result) for name, plot in shown[part]}
+    if is_season(result):
+        shown += season_figures(result).items()
+    return {name: plot() for name, plot in shown[part]}
 
 
 def draw_svgs(result: ResultTables, part: slice = slice(None)) -> dict[str, str]:
@@ -53,9 +69,11 @@ def inline_svg(figure: Figure, name: str) -> str:
 
 
 def plot_load(result: ResultTables) -> Figure:
-    """The baseline against the final net load, their difference, and what buyers asked and got."""
-    totals = result.schedules.groupby("timestamp")[["baseline_net_kwh", "net_kwh"]].sum()
-    baseline_kwh, net_kwh = totals.to_numpy().T
+    """Draw the net load with and without the market, the difference, and the buyers' requests."""
+    columns = [no_market_name(result.schedules, "baseline_net_kwh"), "net_kwh", "baseline_net_kwh"]
+    totals = result.schedules.groupby("timestamp")[list(dict.fromkeys(columns))].sum()
+    before_kwh, net_kwh, baseline_kwh = totals[columns].to_numpy().T
+    before = unmarketed(result)
     starts = pd.DatetimeIndex(totals.index)
     minutes = round(result.summary["period_hours"] * 60)
     unit = words.per_period(minutes)
@@ -63,8 +81,10 @@ def plot_load(result: ResultTables) -> Figure:
     buyers = {trade["buyer"]: trade for trade in trades}
 
     figure, (load, change, *panels) = style.stack([2.4, 2.1, *[1.2] * len(buyers)])
-    style.against_baseline(load, net_kwh, baseline_kwh, "Final")
-    change.stairs(baseline_kwh - net_kwh, fill=True, color=BLUE, label="Baseline − final")
+    style.against_baseline(load, net_kwh, before_kwh, "Final", before.label)
+    if before == NO_MARKET:
+        style.steps(load, baseline_kwh, "Baseline", GREY, linestyle=":")
+    change.stairs(before_kwh - net_kwh, fill=True, color=BLUE, label=f"{before.label} − final")
     if len(result.flexibility) and not buyers:
         asked = by_period(result.flexibility, starts)
         target_kwh = asked["baseline_kwh"] - asked["requested_kwh"]
@@ -105,14 +125,15 @@ def plot_grid(result: ResultTables) -> Figure:
     if "grid" not in result.summary:
         raise InputError("this result has no grid, because its scenario has no [grid] table")
     limits = result.summary["grid"]["limits"]
-    before, after = (grid_extremes(result, state) for state in STATES)
+    before, after = (grid_extremes(result, state) for state in compared_states(result))
+    name = unmarketed(result).label
     edges = np.arange(len(before) + 1)
     figure, (loading, voltage) = style.stack([2.1, 2.1])
     for axes, column in ((loading, "loading"), (voltage, "highest"), (voltage, "lowest")):
         style.against_baseline(
-            axes, after[column], before[column], "Metered" * (column != "lowest")
+            axes, after[column], before[column], "Metered" * (column != "lowest"), name
         )
-    lowest, highest = (after[name].to_numpy().repeat(2) for name in ("lowest", "highest"))
+    lowest, highest = (after[edge].to_numpy().repeat(2) for edge in ("lowest", "highest"))
     voltage.fill_between(edges.repeat(2)[1:-1], lowest, highest, color=BLUE, alpha=0.12, lw=0)
     for axes, limit, label in (
         (loading, "max_loading_percent", "Limit"),

@@ -7,33 +7,34 @@ import pandas as pd
 
 from flexmarket.report.words import count, day, eur, kwh
 from flexmarket.results.grid import element_label
+from flexmarket.results.tables import no_market_name
 
 _MOST_POINTS = 5
 _TOTALS = ("requested_kwh", "ordered_kwh", "delivered_kwh", "price_eur")
 
 
-def tell_baseline_flow(summary: Mapping[str, Any], dated: bool) -> list[str]:
-    """Say what the power flow finds at the baseline; nothing if there is no grid."""
+def tell_flow_before(summary: Mapping[str, Any], phrase: str, dated: bool) -> list[str]:
+    """Say what the power flow finds without the market, which `phrase` names in a sentence."""
     if "grid" not in summary:
         return []
     grid = summary["grid"]
     size = count(len(grid["topology"]["buses"]), "bus", "buses")
     name = f"the {'synthetic ' * grid['synthetic']}grid of {size}"
-    if not (violated := grid["baseline"]["violated_periods"]):
-        return [f"At the baseline, {name} stays within its limits{_within(grid, 'baseline')}."]
-    found = f"At the baseline, {name} violates its limits in {count(violated, 'period')}."
-    return [found, *_violations(grid["baseline"], grid["limits"], dated)]
+    state, opening = no_market_name(grid, "baseline"), f"{phrase.capitalize()}, {name}"
+    if not (violated := grid[state]["violated_periods"]):
+        return [f"{opening} stays within its limits{_within(grid, state)}."]
+    found = f"{opening} violates its limits in {count(violated, 'period')}."
+    return [found, *_violations(grid[state], grid["limits"], dated)]
 
 
 def tell_metered_flow(summary: Mapping[str, Any]) -> list[str]:
     """Describe the power flow of the metered load. The warnings name any remaining violation."""
     if "grid" not in summary:
         return []
-    before, after = summary["grid"]["baseline"], summary["grid"]["metered"]
+    grid = summary["grid"]
+    before, after = grid[no_market_name(grid, "baseline")], grid["metered"]
     if not (violated := after["violated_periods"]):
-        return [
-            f"As metered, the grid stayed within its limits{_within(summary['grid'], 'metered')}."
-        ]
+        return [f"As metered, the grid stayed within its limits{_within(grid, 'metered')}."]
     still = "still " * bool(before["violated_periods"])
     when = count(violated, "period")
     return [f"As metered, the grid {still}violated its limits in {when}{_extremes(after)}."]

@@ -19,6 +19,7 @@ from flexmarket.report.analysis import (
     settled_lambda_eur_kwh,
     trade_label,
     unit_prices_eur_kwh,
+    unmarketed,
 )
 from flexmarket.report.style import (
     BLUE,
@@ -32,7 +33,7 @@ from flexmarket.report.style import (
     style_axes,
     time_axis,
 )
-from flexmarket.results.tables import ResultTables
+from flexmarket.results.tables import ResultTables, no_market_name
 
 _MOST_BARS = 10
 _MOST_EDGES = 150
@@ -109,7 +110,8 @@ def plot_home(result: ResultTables, site: str | None = None) -> Figure:
     figure, (home, *others) = stack([2.0, *[height_in] * len(panels), 1.1][: len(labels)])
     home.stairs(day["pv_kwh"], edges, fill=True, color=ORANGE, alpha=0.45, label="PV used")
     style.steps(home, day["load_kwh"], "Load", VERMILION, ls=":", linewidth=2)
-    style.against_baseline(home, day["net_kwh"], day["baseline_net_kwh"], "Net load")
+    before_kwh = day[no_market_name(day, "baseline_net_kwh")]
+    style.against_baseline(home, day["net_kwh"], before_kwh, "Net load", unmarketed(result).label)
     style.set_title(home, site[:24])
     for axes, traces in zip(others, panels.values(), strict=False):
         _draw_traces(axes, day, traces, result.summary.get("comfort_bands_c", {}))

@@ -3,10 +3,10 @@
 import pandas as pd
 
 from flexmarket.report.analysis import (
-    MOST_TRADES,
     blocks,
     contributors,
     drawn_searches,
+    featured_trades,
     merit_orders,
     scarcity_lambda_eur_kwh,
     settled_lambda_eur_kwh,
@@ -44,7 +44,7 @@ def tell_searches(result: ResultTables) -> list[str]:
         )
     if left_out := len(result.rounds) - sum(map(len, searches.values())):
         lines.append(
-            f"The figure leaves out {count(left_out, 'round')} that served later trades or planned "
+            f"The figure leaves out {count(left_out, 'round')} that served other trades or planned "
             "the standing orders anew. rounds.csv holds them all."
         )
     return lines
@@ -70,9 +70,9 @@ def tell_price(result: ResultTables) -> list[str]:
         "An order's price is what it adds to their cost, as planned for the offer, plus the "
         "aggregator's margin."
     )
-    curves = merit_orders(result)
-    for index, price in list(prices.items())[:MOST_TRADES]:
-        trade = result.summary["trades"][index]
+    curves, featured = merit_orders(result), featured_trades(result, list(prices))
+    for index in featured:
+        trade, price = result.summary["trades"][index], prices[index]
         lines.append(
             f"For the {trade_label(result, index)} that is {eur(price)} a kWh, "
             f"on {kwh(trade['ordered_kwh'])}."
@@ -83,8 +83,8 @@ def tell_price(result: ResultTables) -> list[str]:
             )
         if index in curves:
             lines += _beside_the_order(result, index, curves[index])
-    if len(prices) > MOST_TRADES:
-        lines.append("The table of trades has the prices of the later orders.")
+    if len(prices) > len(featured):
+        lines.append("The table of trades has the prices of other orders.")
     return [*lines, *(_beside_the_delivery(result) if None in curves else ())]
 
 

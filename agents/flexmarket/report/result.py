@@ -21,7 +21,8 @@ class Result(record.ResultTables):
     """A finished market.
 
     `summary` is a dict; `schedules`, `flexibility`, `households`, `rounds`, `buyers`, `moves`,
-    `grid` and `congestion` are DataFrames; `messages` is a list of dicts, parsed when first used.
+    `grid`, `congestion` and `days` are DataFrames; `messages` is a list of dicts, parsed when
+    first used.
     """
 
     @classmethod
@@ -44,10 +45,16 @@ class Result(record.ResultTables):
         return render("summary.html", summary=self.summary, story=tell(self))
 
     def plot_load(self) -> "Figure":
-        """Return a figure of the baseline and the final net load, with the requests marked."""
+        """Return a figure of the net load with and without the market, and of the requests."""
         from flexmarket.report import figures
 
         return figures.plot_load(self)
+
+    def plot_season(self) -> "Figure":
+        """Return a figure of the totals by day, a calendar, duration curves and the worst days."""
+        from flexmarket.report import season_figures
+
+        return season_figures.plot_season(self)
 
     def plot_buyers(self) -> "Figure":
         """Return a figure of each buyer's own load against its limit, position or request.

@@ -34,7 +34,8 @@ def plot_rounds(result: ResultTables) -> Figure:
         _draw_price(price, rounds, is_infeasible)
         _draw_residual(residual, rounds)
         _by_round(cost, rounds, rounds["cost_eur"], "o-", BLUE, "Best")
-        _by_round(cost, rounds, rounds["bound_eur"], "^--", VERMILION, "Bound")
+        if rounds["bound_eur"].notna().any():
+            _by_round(cost, rounds, rounds["bound_eur"], "^--", VERMILION, "Bound")
         style_axes(cost, "Flexibility cost (EUR)")
         for axes in (price, residual, cost):
             axes.set_xlabel("Round")

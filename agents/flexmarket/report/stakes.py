@@ -1,16 +1,14 @@
-"""Describe each buyer's zone overload or imbalance, at the baseline and as metered."""
+"""Describe each buyer's zone overload or imbalance, without the market and as metered."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from flexmarket.market.band import Band
+from flexmarket.report.analysis import unmarketed
 from flexmarket.report.words import amount, buyer, count, eur, kwh, windows
-from flexmarket.results.tables import ResultTables
-
-_VISIBLE_KWH = 1e-3
+from flexmarket.results.buyers import VISIBLE_KWH, excess_kwh, has_limit, has_position
+from flexmarket.results.tables import ResultTables, no_market_name
 
 
 def buyer_loads(result: ResultTables) -> Iterator[tuple[Mapping[str, Any], pd.DataFrame]]:
@@ -19,36 +17,20 @@ def buyer_loads(result: ResultTables) -> Iterator[tuple[Mapping[str, Any], pd.Da
         yield entry, result.buyers[result.buyers["buyer"] == entry["buyer"]]
 
 
-def has_limit(rows: pd.DataFrame) -> bool:
-    return bool(rows[["import_limit_kwh", "export_limit_kwh"]].notna().to_numpy().any())
-
-
-def has_position(rows: pd.DataFrame) -> bool:
-    return bool(rows["position_kwh"].notna().any())
-
-
-def excess_kwh(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
-    """Return how far the load in `column` lies above (+) or below (−) the limits or position."""
-    other_kwh, position_kwh = rows["other_load_kwh"], rows["position_kwh"]
-    limits = -rows["export_limit_kwh"] - other_kwh, rows["import_limit_kwh"] - other_kwh
-    low, high = (position_kwh, position_kwh) if has_position(rows) else limits
-    band = Band(np.fmax(low.to_numpy(float), -np.inf), np.fmin(high.to_numpy(float), np.inf))
-    return pd.Series(band.excess_kwh(rows[column].to_numpy(float)), rows.index).fillna(0.0)
-
-
 def tell_needs(result: ResultTables, dated: bool) -> Iterator[list[str]]:
     """Yield a paragraph for each buyer with a limit or a position, that explains its request."""
-    hours = result.summary["period_hours"]
+    hours, before = result.summary["period_hours"], unmarketed(result).phrase.capitalize()
+    column = no_market_name(result.buyers, "baseline_kwh")
     for entry, rows in buyer_loads(result):
-        excess = excess_kwh(rows, "baseline_kwh").abs()
+        excess = excess_kwh(rows, column).abs()
         if has_limit(rows):
-            lines = [f"At the baseline, {_zone(entry, rows, 'baseline_kwh', hours, dated)}"]
+            lines = [f"{before}, {_zone(entry, rows, column, hours, dated)}"]
         elif has_position(rows):
             held = rows.dropna(subset="position_kwh")
             lines = [
                 f"The {buyer(entry)} has bought {kwh(held['position_kwh'].sum())} for its "
                 f"customers {windows(held['timestamp'], hours, dated)}.",
-                f"At the baseline, {_imbalance(entry, rows, 'baseline_kwh')}",
+                f"{before}, {_imbalance(entry, rows, column)}",
             ]
         else:
             continue
@@ -63,8 +45,9 @@ def tell_outcomes(result: ResultTables, dated: bool) -> list[str]:
             lines.append(f"As metered, {_zone(entry, rows, 'metered_kwh', hours, dated)}")
         elif has_position(rows):
             lines.append(f"As metered, {_imbalance(entry, rows, 'metered_kwh')}")
-            before, after = excess_kwh(rows, "baseline_kwh"), excess_kwh(rows, "metered_kwh")
-            is_overshot = (before * after < 0) & (after.abs() >= _VISIBLE_KWH)
+            before = excess_kwh(rows, no_market_name(rows, "baseline_kwh"))
+            after = excess_kwh(rows, "metered_kwh")
+            is_overshot = (before * after < 0) & (after.abs() >= VISIBLE_KWH)
             ordered = any(trade["ordered_kwh"] for trade in _trades_of(result, entry))
             if ordered and is_overshot.any():
                 lines.append(
@@ -83,12 +66,12 @@ def _link_to_request(
 ) -> list[str]:
     """Explain the requested energy by the overload or imbalance, where the amounts agree."""
     asked_kwh = sum(trade["requested_kwh"] for trade in _trades_of(result, entry))
-    if asked_kwh < _VISIBLE_KWH:
+    if asked_kwh < VISIBLE_KWH:
         return []
-    if abs(excess.sum() - asked_kwh) < _VISIBLE_KWH:
+    if abs(excess.sum() - asked_kwh) < VISIBLE_KWH:
         return [f"The buyer therefore asks for {kwh(asked_kwh)}."]
     tolerance_kwh = entry["tolerance_kwh"] or 0.0
-    if abs(excess[excess > tolerance_kwh].sum() - asked_kwh) < _VISIBLE_KWH:
+    if abs(excess[excess > tolerance_kwh].sum() - asked_kwh) < VISIBLE_KWH:
         return [
             f"The buyer tolerates up to {kwh(tolerance_kwh)} a period, "
             f"and so asks for {kwh(asked_kwh)}."
@@ -113,12 +96,12 @@ def _zone(
         peak_kw = max((sign * zone_kwh).max(), 0.0) / hours
         limit_kw = rows[name].max() / hours
         part = f"{verb} up to {amount(peak_kw)} kW against a limit of {amount(limit_kw)} kW"
-        if len(over := rows[sign * excess >= _VISIBLE_KWH]):
+        if len(over := rows[sign * excess >= VISIBLE_KWH]):
             overload = kwh((sign * excess).clip(lower=0).sum())
             part += f", an overload of {overload} {windows(over['timestamp'], hours, dated)}"
         parts.append(part)
     others = ", with its other load," * bool(rows["other_load_kwh"].any())
-    ending = ", so it is not overloaded." if excess.abs().max() < _VISIBLE_KWH else "."
+    ending = ", so it is not overloaded." if excess.abs().max() < VISIBLE_KWH else "."
     return f"the zone of the {buyer(entry)}{others} {'; it '.join(parts)}{ending}"
 
 
@@ -127,7 +110,7 @@ def _imbalance(entry: Mapping[str, Any], rows: pd.DataFrame, column: str) -> str
     sides = [
         f"{kwh(side_kwh)} {word}"
         for sign, word in ((1, "more"), (-1, "less"))
-        if (side_kwh := (sign * excess).clip(lower=0).sum()) >= _VISIBLE_KWH
+        if (side_kwh := (sign * excess).clip(lower=0).sum()) >= VISIBLE_KWH
     ]
     who = f"the customers of the {buyer(entry)}"
     if not sides:

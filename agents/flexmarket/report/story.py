@@ -7,8 +7,15 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from flexmarket.protocol.observer_messages import RunReport
-from flexmarket.report.analysis import compared_devices, scarcity_lambda_eur_kwh, stop_reason
-from flexmarket.report.grid_story import tell_baseline_flow, tell_metered_flow, tell_points
+from flexmarket.report.analysis import (
+    NO_MARKET,
+    compared_devices,
+    scarcity_lambda_eur_kwh,
+    stop_reason,
+    unmarketed,
+)
+from flexmarket.report.grid_story import tell_flow_before, tell_metered_flow, tell_points
+from flexmarket.report.season import tell_season
 from flexmarket.report.stakes import tell_needs, tell_outcomes
 from flexmarket.report.words import (
     amount,
@@ -21,6 +28,7 @@ from flexmarket.report.words import (
     percent_at_most,
     windows,
 )
+from flexmarket.results.days import merge_daily_warnings
 from flexmarket.results.tables import ResultTables
 
 FATES = {
@@ -72,17 +80,21 @@ def tell(result: ResultTables) -> Story:
     outside = summary["outside_sites"]
     homes = count(summary["sites"] - outside, "synthetic home" if summary["synthetic"] else "home")
     days = extent(first, last, summary["period_hours"])
-    setting = f"The baseline of {homes} {days} costs {eur(summary['baseline_cost_eur'])}."
+    before = unmarketed(result)
+    subject = "The no-market run" if before == NO_MARKET else "The baseline"
+    setting = f"{subject} of {homes} {days} costs {eur(summary['baseline_cost_eur'])}."
     if outside:
         setting += f" They are joined by {count(outside, 'home')} from outside."
     paragraphs = [
         [setting, *tell_lights(summary["trades"])],
-        tell_baseline_flow(summary, dated),
+        tell_flow_before(summary, before.phrase, dated),
         *tell_needs(result, dated),
         *tell_trades(result, dated),
         [*tell_points(summary), *tell_metered_flow(summary), *tell_outcomes(result, dated)],
+        tell_season(result),
         [
             *_outcome(result),
+            *_precision(summary),
             *_make_up(result),
             *_by_device(summary),
             *_shortfalls(summary),
@@ -107,13 +119,34 @@ def _outcome(result: ResultTables) -> list[str]:
     if not _has_orders(summary):
         return ["Nothing was ordered, so every home follows its baseline."]
     cost = f"The flexibility cost the homes {eur(summary['flexibility_cost_eur'])}"
-    if (summary["gap"] or 0) >= 1 and summary["flexibility_cost_eur"] >= _VISIBLE_EUR:
+    if _seeks_no_proof(summary) and summary["lower_bound_eur"] is None:
+        proof = []
+    elif (summary["gap"] or 0) >= 1 and summary["flexibility_cost_eur"] >= _VISIBLE_EUR:
         proof = ["No lower bound above zero was proven, so a cheaper schedule may exist."]
     elif summary["lower_bound_eur"] is None:
         proof = [_no_proof(result), *_open_gap(result)]
     else:
         proof = [_proof(summary), *_open_gap(result)]
     return [f"{cost}, after {count(summary['rounds'], 'round')}.", *proof]
+
+
+def _seeks_no_proof(summary: Mapping[str, Any]) -> bool:
+    return summary.get("precision") == "good plan"
+
+
+def _precision(summary: Mapping[str, Any]) -> list[str]:
+    """Say at which precision a run of several sessions aimed. An older result does not state it."""
+    if not _seeks_no_proof(summary):
+        is_stated = "precision" in summary and summary["sessions"] > 1
+        return ["The run aimed at exact plans, because algorithm.gap is set."] * is_stated
+    lines = [
+        f"The market met {count(summary['sessions'], 'time')} and aimed at good plans, not at a "
+        f"proof: each home's plan may be EUR {summary['gap_per_home_day_eur']:g} a day from its "
+        "optimum, unless you set algorithm.gap."
+    ]
+    if summary["algorithm"] == "admm" and not (summary["converged"] or summary.get("cut_short")):
+        lines.append("Some searches stopped before they had reached that precision.")
+    return lines
 
 
 def _make_up(result: ResultTables) -> list[str]:
@@ -155,7 +188,7 @@ def _shortfalls(summary: Mapping[str, Any]) -> list[str]:
 def _open_gap(result: ResultTables) -> list[str]:
     """Explain why `admm` proved less than its target gap, unless it was cut short."""
     summary = result.summary
-    if summary["algorithm"] != "admm" or summary.get("cut_short"):
+    if summary["algorithm"] != "admm" or summary.get("cut_short") or _seeks_no_proof(summary):
         return []
     if summary["lower_bound_eur"] is None:
         unproven = "Not every search proved its cost to be within algorithm.gap of the optimum."
@@ -244,10 +277,11 @@ def _network(summary: Mapping[str, Any]) -> list[str]:
 
 def _warnings(summary: Mapping[str, Any]) -> list[str]:
     """List the warnings. An open gap of `admm` is not one: the outcome reports it."""
+    warnings = merge_daily_warnings(summary["warnings"])  # an older result has one for each day
     if summary["converged"] or summary["algorithm"] == "admm":
-        return list(summary["warnings"])
+        return warnings
     unfinished = "The algorithm stopped before it converged, so the best plans found were used."
-    return [*summary["warnings"], unfinished]
+    return [*warnings, unfinished]
 
 
 def tell_lights(trades: Sequence[Trade]) -> list[str]:

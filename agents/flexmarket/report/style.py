@@ -105,10 +105,15 @@ def steps(axes: Axes, values: ArrayLike, label: str, colour: str, **line: Any) -
     axes.stairs(values, baseline=None, label=label, color=colour, **line)
 
 
-def against_baseline(axes: Axes, final: ArrayLike, baseline: ArrayLike, label: str) -> None:
-    """Draw a series with its baseline dashed on top. An empty `label` keeps both off the legend."""
+def against_baseline(
+    axes: Axes, final: ArrayLike, before: ArrayLike, label: str, before_label: str
+) -> None:
+    """Draw a series, and dashed on top of it the same series without the market.
+
+    An empty `label` keeps both off the legend.
+    """
     steps(axes, final, label, BLUE, linewidth=2.4)
-    steps(axes, baseline, label and "Baseline", "black", linestyle="--")
+    steps(axes, before, label and before_label, "black", linestyle="--")
 
 
 def shade(axes: Axes, is_shaded: ArrayLike, colour: str, **fill: Any) -> None:
@@ -145,4 +150,4 @@ def style_axes(axes: Axes, label: str, legend: bool = True) -> None:
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
         axes.ticklabel_format(axis="y", useOffset=False)
     if legend:
-        axes.legend(ncols=4, borderpad=0, **LEGEND_ABOVE)
+        axes.legend(ncols=5, borderpad=0, **LEGEND_ABOVE)

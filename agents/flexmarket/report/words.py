@@ -47,6 +47,11 @@ def to_add_up(value_eur: float) -> str:
     return f"{round(value_eur, 4) + 0.0:,.4f}"
 
 
+def fixed(value: float, decimals: int) -> str:
+    """Format a number with so many decimals, for a column whose digits line up."""
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+
+
 def eur(value_eur: float) -> str:
     return f"EUR {money(value_eur)}"
 

@@ -1,20 +1,25 @@
 """Each buyer's own load, beside the limit or the position that it answers for."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from flexmarket.market.band import Band
 from flexmarket.market.needs import Capacity, Position
 from flexmarket.market.terms import Buyer
 from flexmarket.results.tables import total_kwh
-from flexmarket.scenario.scenario import Scenario
 
+if TYPE_CHECKING:
+    from flexmarket.scenario.scenario import Scenario
+
+#: A smaller overload or imbalance in a period is rounding.
+VISIBLE_KWH = 1e-3
 _STAKES = ("other_load_kwh", "import_limit_kwh", "export_limit_kwh", "position_kwh")
 
 
 def record_buyers(
-    scenario: Scenario, schedules: pd.DataFrame
+    scenario: "Scenario", schedules: pd.DataFrame
 ) -> tuple[list[dict[str, Any]], pd.DataFrame] | None:
     """Return the summary's `buyers` and the table of that name.
 
@@ -43,6 +48,33 @@ def record_buyers(
         )
     tables = [_rows(buyer, schedules, scenario.timestamps) for buyer in buyers]
     return entries, pd.concat(tables, ignore_index=True)
+
+
+def has_limit(rows: pd.DataFrame) -> bool:
+    return bool(rows[["import_limit_kwh", "export_limit_kwh"]].notna().to_numpy().any())
+
+
+def has_position(rows: pd.DataFrame) -> bool:
+    return bool(rows["position_kwh"].notna().any())
+
+
+def excess_kwh(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
+    """Return how far the load in `column` lies above (+) or below (−) the limits or position."""
+    other_kwh, position_kwh = rows["other_load_kwh"], rows["position_kwh"]
+    limits = -rows["export_limit_kwh"] - other_kwh, rows["import_limit_kwh"] - other_kwh
+    low, high = (position_kwh, position_kwh) if has_position(rows) else limits
+    band = Band(np.fmax(low.to_numpy(float), -np.inf), np.fmin(high.to_numpy(float), np.inf))
+    return pd.Series(band.excess_kwh(rows[column].to_numpy(float)), rows.index).fillna(0.0)
+
+
+def overloaded_periods(buyers: pd.DataFrame, column: str) -> list[pd.Timestamp]:
+    """List the periods in which the load in `column` of buyers.csv exceeds a zone's capacity."""
+    zones = [rows for _, rows in buyers.groupby("buyer") if has_limit(rows)] if len(buyers) else []
+    return [
+        stamp
+        for rows in zones
+        for stamp in rows.loc[excess_kwh(rows, column).abs() >= VISIBLE_KWH, "timestamp"]
+    ]
 
 
 def _rows(buyer: Buyer, schedules: pd.DataFrame, timestamps: pd.DatetimeIndex) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from flexmarket.protocol.observer_messages import (
 )
 from flexmarket.readers.findings import abridged
 from flexmarket.results.buyers import record_buyers
+from flexmarket.results.days import merge_daily_warnings
 from flexmarket.results.devices import (
     comfort_bands_c,
     device_totals,
@@ -34,6 +35,7 @@ from flexmarket.results.storage import FORMAT
 from flexmarket.results.tables import ResultTables, tiled, total_kwh
 from flexmarket.roles.observer import SiteReport
 from flexmarket.scenario.scenario import Scenario
+from flexmarket.site.signal import GOOD_PLAN_EUR
 
 _ROUNDING_EUR = 1e-6
 #: The order in which schedules.csv begins. The columns of further devices follow.
@@ -59,10 +61,13 @@ def collect(
     solver: str,
     broker: str,
     elapsed_s: float,
+    is_exact: bool,
 ) -> ResultTables:
     """Build a result from the aggregator's report, the sites' own reports and the message log.
 
-    After an interrupt, the result covers only the periods of the report's horizon."""
+    After an interrupt, the result covers only the periods of the report's horizon. `is_exact`
+    says whether the searches aimed at a proof, and not only at good plans.
+    """
     scenario = replace(scenario, timestamps=scenario.timestamps[: run_report.horizon.periods])
     schedules = _schedules(scenario, reported, run_report.households)
     unseen = [each for each in run_report.households if each.site not in reported]
@@ -74,7 +79,7 @@ def collect(
     warnings = [
         *scenario.warnings,
         *abridged(list(_device_warnings(scenario, reported))),
-        *run_report.warnings,
+        *merge_daily_warnings(run_report.warnings),
     ]
     bound_eur = run_report.bound_eur if scenario.settings.rolling.is_exact else None
     if silent := len({each.site for each in unseen} - set(scenario.settings.outside.sites)):
@@ -116,6 +121,8 @@ def collect(
         "flexibility_cost_eur": cost_eur,
         "lower_bound_eur": bound_eur,
         "gap": _gap(cost_eur, bound_eur),
+        "precision": "exact" if is_exact else "good plan",
+        "gap_per_home_day_eur": None if is_exact else GOOD_PLAN_EUR,
         "target_gap": scenario.settings.algorithm.gap,
         "max_rounds": scenario.settings.algorithm.max_rounds,
         "converged": run_report.converged,
@@ -308,7 +315,7 @@ def _prices_eur(point: PointEntry) -> list[float]:
     ordered_kwh = np.abs(point.ordered_kwh)
     worth_eur = ordered_kwh * np.abs(point.shadow_price_eur_kwh)
     weights = worth_eur if worth_eur.any() else ordered_kwh
-    return [point.price_eur * weight / (weights.sum() or 1.0) for weight in weights]
+    return list(point.price_eur * weights / (weights.sum() or 1.0))
 
 
 def _households(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flexmarket.base import Array
 from flexmarket.grid.flow import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU, Flow, Grid
-from flexmarket.results.tables import no_market_name, tiled
+from flexmarket.results.tables import ResultTables, no_market_name, tiled
 
 #: The column of schedules.csv from which each state of the grid is computed.
 _STATES = {"baseline": "baseline_net_kwh", "metered": "net_kwh", "no_market": "no_market_net_kwh"}
@@ -121,6 +121,46 @@ def summarise_flow(grid: Grid, flow: Flow, timestamps: pd.DatetimeIndex) -> dict
             *_violations("overvoltage", buses, voltage_pu, overvoltage, timestamps),
         ],
     }
+
+
+def grid_values(result: ResultTables, state: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the voltages (periods × buses) and loadings (periods × branches) in `state`."""
+    topology = result.summary["grid"]["topology"]
+    buses = len(topology["buses"])
+    elements = buses + len(topology["branches"])
+    starts = pd.DatetimeIndex(result.grid["timestamp"].iloc[::elements])
+    voltage_pu, loading_percent = (
+        result.grid[f"{state}_{name}"].to_numpy(float).reshape(-1, elements)
+        for name in ("voltage_pu", "loading_percent")
+    )
+    return (
+        pd.DataFrame(voltage_pu[:, :buses], starts, copy=False),
+        pd.DataFrame(loading_percent[:, buses:], starts, copy=False),
+    )
+
+
+def grid_extremes(result: ResultTables, state: str) -> pd.DataFrame:
+    """By period: the highest `loading`, and the `lowest` and `highest` watched voltage."""
+    voltage_pu, loading_percent = grid_values(result, state)
+    is_watched = [bus["watched"] for bus in result.summary["grid"]["topology"]["buses"]]
+    watched_pu = voltage_pu.loc[:, is_watched]
+    voltages = {"lowest": watched_pu.min(axis=1), "highest": watched_pu.max(axis=1)}
+    return pd.DataFrame({"loading": loading_percent.max(axis=1), **voltages})
+
+
+def violated_periods(result: ResultTables, state: str) -> pd.DatetimeIndex:
+    """Return the periods that the summary counts as violated in `state`; none without a grid."""
+    if "grid" not in result.summary:
+        return pd.DatetimeIndex([])
+    limits, extremes = result.summary["grid"]["limits"], grid_extremes(result, state)
+    slack_pu = limits["voltage_tolerance_pu"]
+    is_violated = (
+        (extremes["loading"] > limits["max_loading_percent"] + limits["loading_tolerance_percent"])
+        | (extremes["lowest"] < limits["min_voltage_pu"] - slack_pu)
+        | (extremes["highest"] > limits["max_voltage_pu"] + slack_pu)
+        | grid_values(result, state)[0].isna().all(axis=1)
+    )
+    return pd.DatetimeIndex(extremes.index[is_violated])
 
 
 def _largest(values: Array) -> float | None:

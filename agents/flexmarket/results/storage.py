@@ -24,7 +24,11 @@ MESSAGES = "messages.jsonl"
 _SUMMARY = "summary.json"
 _TABLES = ("schedules", "flexibility", "households", "rounds")
 _ALL_TABLES = (*_TABLES, "grid", "congestion", "buyers", "moves")
-_OWN_FILES = frozenset({_SUMMARY, MESSAGES, REPORT, *(f"{name}.csv" for name in _ALL_TABLES)})
+#: This table is written, but never read: a result derives it from the others.
+_DAYS = "days"
+_OWN_FILES = frozenset(
+    {_SUMMARY, MESSAGES, REPORT, *(f"{name}.csv" for name in (*_ALL_TABLES, _DAYS))}
+)
 _TEXT_COLUMNS = frozenset(
     {"timestamp", "site", "zone", "brp", "buyer", "stage", "kind", "element", "point", "side"}
 )
@@ -40,7 +44,7 @@ def write_result(
     """Write `result` and the `extra` files (name to text), which are asked for last."""
 
     def fill(new: Path) -> None:
-        for name in _tables_of(result.summary):
+        for name in (*_tables_of(result.summary), _DAYS):
             with (new / f"{name}.csv").open("wb") as file:
                 file.writelines(csv_chunks(getattr(result, name)))
         with (new / MESSAGES).open("wb") as file:

@@ -66,6 +66,13 @@ class ResultTables:
         """Every message, as its `time` in seconds since the start, `topic` and `payload`."""
         return [entry.as_dict() for entry in self.log]
 
+    @cached_property
+    def days(self) -> pd.DataFrame:
+        """One row per local day: costs, trades, peaks and overloads, from the other tables."""
+        from flexmarket.results.days import day_totals  # here, as that module imports this one
+
+        return day_totals(self)
+
     def __repr__(self) -> str:
         summary = self.summary
         counts = {

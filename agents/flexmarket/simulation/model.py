@@ -191,6 +191,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
             solver=self.solver.name,
             broker=self.broker_description,
             elapsed_s=self._elapsed_s,
+            is_exact=self._config.is_exact,
         )
 
     def _run_until(self, is_done: Callable[[], bool], listener: Listener | None) -> None:

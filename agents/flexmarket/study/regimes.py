@@ -15,9 +15,8 @@ from flexmarket.devices.device import Device
 from flexmarket.errors import InputError
 from flexmarket.grid.flow import Grid
 from flexmarket.optimisation.program import Mask
-from flexmarket.report.feeder import grid_extremes
 from flexmarket.report.result import Result
-from flexmarket.results.grid import site_loads_kwh
+from flexmarket.results.grid import grid_extremes, site_loads_kwh
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.cap import PowerCap

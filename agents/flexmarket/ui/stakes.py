@@ -12,10 +12,10 @@ from flexmarket.market.band import Band
 from flexmarket.market.decision import Offer
 from flexmarket.market.needs import Capacity, Position
 from flexmarket.protocol.buyer_messages import Baseline, Prognosis
-from flexmarket.report.feeder import grid_extremes
+from flexmarket.report.analysis import unmarketed
 from flexmarket.report.words import count, eur, kwh, to_add_up
-from flexmarket.results.grid import summarise_flow
-from flexmarket.results.tables import ResultTables
+from flexmarket.results.grid import grid_extremes, summarise_flow
+from flexmarket.results.tables import ResultTables, no_market_name
 from flexmarket.scenario.scenario import Scenario
 
 YOURS = "Your result"
@@ -132,8 +132,9 @@ class LoadStakes:
         return [text for text, applies in caveats.items() if applies]
 
     def charts(self, result: ResultTables, rows: Mapping[str, Consequence]) -> list[dict[str, Any]]:
-        """Return the charts that set `rows` beside the baseline and the limits of `result`."""
-        loads = {"Baseline": self._load_kwh(result, "baseline_net_kwh")}
+        """Return the charts that set `rows` beside the no-market load and limits of `result`."""
+        column = no_market_name(result.schedules, "baseline_net_kwh")
+        loads = {unmarketed(result).label: self._load_kwh(result, column)}
         loads |= {name: row.series[self._title] for name, row in rows.items()}
         return [self._chart(slice(None), self._final_band(result), loads)]
 
@@ -196,8 +197,10 @@ class GridStakes(LoadStakes):
         )
 
     def charts(self, result: ResultTables, rows: Mapping[str, Consequence]) -> list[dict[str, Any]]:
-        state, baseline = _stored_flow(result, "baseline")
-        series = {"Baseline": baseline} | {name: row.series for name, row in rows.items()}
+        state, before = _stored_flow(result, no_market_name(result.summary["grid"], "baseline"))
+        series = {unmarketed(result).label: before} | {
+            name: row.series for name, row in rows.items()
+        }
         states = [state, result.summary["grid"]["metered"]]
         return self._charts(self._scenario.timestamps, states, series)
 
@@ -247,7 +250,7 @@ def stakes_of(scenario: Scenario, index: int) -> LoadStakes:
 
 
 def _stored_flow(result: ResultTables, state: str) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return the summary of a result's baseline or metered flow, and its extremes by period."""
+    """Return the summary of one of a result's power flows, and its extremes by period."""
     extremes = grid_extremes(result, state).to_numpy().T
     return result.summary["grid"][state], dict(zip(_CHART_OF.values(), extremes, strict=True))
 

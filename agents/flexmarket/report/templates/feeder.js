@@ -1,5 +1,5 @@
 // Draws what report/feeder.py gives: the grid before and after, in the period that the slider picks.
-function feeder({ buses, branches, limits, times, states, worst, is_cut }) {
+function feeder({ buses, branches, limits, times, states, before, worst, is_cut }) {
   const root = document.getElementById("diagram"), slider = root.querySelector("input");
   const { max_loading_percent: most, min_voltage_pu: low, max_voltage_pu: high } = limits;
   const percent = (value) => `${+value.toFixed(1)} %`, pu = (value) => `${value.toFixed(4)} pu`;
@@ -132,6 +132,7 @@ function feeder({ buses, branches, limits, times, states, worst, is_cut }) {
     root.querySelector(".clock").textContent = slider.ariaValueText = times[now];
     for (const paint of painters) paint(now);
   }
+  root.querySelector(".pane strong").textContent = `Before: ${before}`;
   slider.max = times.length - 1;
   slider.oninput = () => show(slider.value);
   root.querySelector(".back").onclick = () => show(slider.valueAsNumber - 1);
