@@ -10,6 +10,7 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.optimisation.branching import Tree, run_anywhere
 from flexmarket.optimisation.program import Matrix, Precision, Solution
+from flexmarket.optimisation.rounding import rounded
 
 _Status = highspy.HighsModelStatus
 Options: TypeAlias = dict[str, bool | int | float | str]
@@ -87,22 +88,25 @@ class WarmLp:
     Args:
         matrix: The program. Each solve replaces its cost, and may replace its last rows' bounds.
         unit: The unit of money in which HiGHS sees the objective.
+        elastic: How many of the last columns let rows be violated at a penalty. Those that the
+            relaxation leaves at zero stay there while branching, so that a dive turns back from a
+            violation that can be avoided.
     """
 
-    def __init__(self, matrix: Matrix, unit: float) -> None:
-        self.matrix, self._unit = matrix, unit
+    def __init__(self, matrix: Matrix, unit: float, elastic: int = 0) -> None:
+        self.matrix, self._unit, self._elastic = matrix, unit, elastic
         #: The last optimal basis with the rows' own bounds (False), and with others (True).
         self.bases: dict[bool, highspy.HighsBasis] = {}
 
     def solve(
         self, cost: Array, last_rows: Array | None = None, precision: Precision | None = None
     ) -> Solution:
-        """Solve the relaxation and, if asked, branch from it. The status is `stopped` on failure.
+        """Solve the relaxation and, if asked, the MILP. The status is `stopped` on failure.
 
         Args:
             cost: The objective coefficients.
             last_rows: The lower and the upper bounds of the program's last rows, as two rows.
-            precision: If given, branch and bound continues until this is reached.
+            precision: If given, the search for integer values continues until this is reached.
         """
         matrix, is_bounded = (
             replace(self.matrix, cost=cost).in_units_of(self._unit),
@@ -120,11 +124,24 @@ class WarmLp:
             return Solution("stopped")
         self.bases[is_bounded] = highs.getBasis()
         self.bases.setdefault(True, self.bases[is_bounded])
-        if precision is not None and (integers := int(matrix.integer.sum())):
-            highs.setOptionValue("simplex_strategy", _DUAL)
-            tree = Tree(highs, matrix, precision.in_units_of(self._unit))
-            solution = tree.search(integers + 2, np.inf) or Solution("stopped")
+        if precision is not None and matrix.integer.any():
+            solution = self._search(highs, matrix, solution, precision.in_units_of(self._unit))
         return solution.times(self._unit)
+
+    def _search(
+        self, highs: highspy.Highs, matrix: Matrix, root: Solution, precision: Precision
+    ) -> Solution:
+        """Find integer values from the relaxation's solution `root`, by rounding or branching."""
+        highs.setOptionValue("simplex_strategy", _DUAL)
+        enough, basis = root.objective + precision.gap, highs.getBasis()
+        if precision.repair and (found := rounded(highs, matrix, precision.repair, enough)):
+            return Solution("optimal", *found, root.objective)
+        last = np.arange(len(matrix.cost) - self._elastic, len(matrix.cost), dtype=np.int32)
+        unused = last[np.asarray(root.values)[last] <= 0]
+        highs.changeColsBounds(len(unused), unused, *np.zeros((2, len(unused))))
+        highs.setBasis(basis)
+        nodes = int(matrix.integer.sum())
+        return Tree(highs, matrix, precision).search(nodes, np.inf) or Solution("stopped")
 
 
 def new_highs(options: Options) -> highspy.Highs:

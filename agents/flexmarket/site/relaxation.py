@@ -136,7 +136,7 @@ class Relaxation:
             breach_kwh = above + below
             program.minimise(breach_kwh * self.site.money_unit_eur)
             program.at_most("net_limits", model.net_kwh - above + below, _UNLIMITED_KWH)
-        lp = WarmLp(program.matrix(), self.site.money_unit_eur)
+        lp = WarmLp(program.matrix(), self.site.money_unit_eur, breach_kwh.columns.size)
         if last is not None and len(last.lp.matrix.cost) == len(lp.matrix.cost):
             lp.bases = last.lp.bases  # no device's model depended on the spread
         self._loaded = _Loaded(model, lp, breach_kwh, spread_eur_kwh)

@@ -126,7 +126,7 @@ class _ColumnGeneration:
             if search.gap_eur > run.stopping_gap_eur < self._site_gaps_eur(self._best).sum():
                 yield from self._probe()
             yield from self._polish()
-            if search.is_proven or (search.plan_gap_eur and search.is_acceptable):
+            if search.is_proven or run.has_good_plans:
                 return "gap proven" if search.is_proven else "good plan"
             dual_share = self._dual_gap_share
             if dual_share <= 2 * DUAL_GAP_SHARE and search.gap_eur <= run.stopping_gap_eur:

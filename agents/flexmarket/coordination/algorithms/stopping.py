@@ -50,16 +50,26 @@ class Run:
 
     @property
     def probe_nodes(self) -> tuple[int, ...]:
-        """The node limit of each probe that `admm` may send. A long re-plan sends no probe."""
-        if self.search.plan_gap_eur:
+        """The node limit of each probe that `admm` may send.
+
+        A search for good plans sends no probe, nor does a re-plan over a long horizon.
+        """
+        if self.search.plan_gap_eur or (self.is_long and self.is_replan):
             return ()
-        return NODES if not self.is_long else () if self.is_replan else LONG_NODES
+        return LONG_NODES if self.is_long else NODES
 
     @property
     def stopping_gap_eur(self) -> float:
         """The gap at which `admm` stops: the target gap, or `LONG_GAP` over a long horizon."""
         factor = LONG_GAP / self.search.settings.gap if self.is_long else 1.0
         return self.search.tolerances.gap_eur * factor
+
+    @property
+    def has_good_plans(self) -> bool:
+        """Whether good plans suffice, and the gap is no more than all sites' plans may be off."""
+        search = self.search
+        allowed_eur = search.tolerances.gap_eur + search.plan_gap_eur * int(search.active.sum())
+        return bool(search.plan_gap_eur) and search.gap_eur <= allowed_eur
 
     def cut_short_by(self) -> StopReason | None:
         """Return "interrupt" or "time limit" if the search must stop now, else None."""

@@ -17,8 +17,6 @@ over a long horizon, and under a grid's limits, whose linearisation is no more a
 PLAN_SHARE, PLAN_GAP = 0.1, 0.5
 """Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off,
 but at most `PLAN_GAP` of the cost."""
-SITE_SHARE = 0.5
-"""Where good plans suffice, the share of its allowed gap that a site may leave under a signal."""
 LONG_PERIODS = 50
 """Number of periods above which a site's MILP takes longer than all its relaxations together."""
 
@@ -54,7 +52,7 @@ class Tolerances(NamedTuple):
         gap_eur = max(cost_eur * settings.gap / (1 + settings.gap), settings.gap_eur)
         sites = max(int(solution.columns.active.sum()), 1)
         gap_eur = max(gap_eur, min(PLAN_SHARE * sites * plan_gap_eur, PLAN_GAP * cost_eur))
-        site_eur = max(SOLVER_SHARE * gap_eur / sites, SITE_SHARE * plan_gap_eur)
+        site_eur = max(SOLVER_SHARE * gap_eur / sites, plan_gap_eur)
         if not solution.is_feasible and matrix.penalty_eur_kwh2 is None:
             share = LONG_VOLUME_GAP if is_long_horizon(matrix, settings) else VOLUME_GAP
             if (matrix.is_requested & ~matrix.is_ordered).any():

@@ -174,16 +174,26 @@ class PortfolioSeller:
         return max(package.cost_eur - held.cost_eur, 0.0) * (1 + self._config.rules.margin)
 
     def record_order(self, trade: Trade, package: Selection, held: Selection) -> None:
-        """Record, for the results, how far and at what cost the order changes each site's plan."""
+        """Record, for the results, how far and at what cost the order changes each site's plan.
+
+        Where good plans suffice, the search may also find a cheaper way to deliver earlier orders.
+        That saving is not this order's, so the sites' savings count only up to the others' costs.
+        """
+        changed = [site for site, plan in package.plans.items() if plan is not held.plans[site]]
+        cost_eur = np.array([package.plans[s].cost_eur - held.plans[s].cost_eur for s in changed])
+        if not self._config.is_exact and cost_eur.sum() < 0:
+            saves = cost_eur < 0
+            cost_eur[saves] *= cost_eur[~saves].sum() / -cost_eur[saves].sum()
         direction = np.sign(trade.ordered_kwh)
         self._record.moves[trade.key] = [
             MoveEntry(
                 site=site,
-                moved_kwh=direction @ (old.net_kwh - plan.net_kwh) if site in trade.sites else 0.0,
-                cost_eur=plan.cost_eur - old.cost_eur,
+                moved_kwh=direction @ (held.net_kwh[site] - package.net_kwh[site])
+                if site in trade.sites
+                else 0.0,
+                cost_eur=eur,
             )
-            for site, plan in package.plans.items()
-            if plan is not (old := held.plans[site])
+            for site, eur in zip(changed, cost_eur.tolist(), strict=True)
         ]
 
     def dispatch(self, package: Selection) -> Script[Selection]:
