@@ -16,7 +16,7 @@ from flexmarket.results.storage import read_result, write_result
 from report.made_up import made_up
 
 TABLES = ("schedules", "flexibility", "households", "rounds")
-FILES = {"summary.json", "messages.jsonl", *(f"{name}.csv" for name in TABLES)}
+FILES = {"summary.json", "messages.jsonl", "days.csv", *(f"{name}.csv" for name in TABLES)}
 
 
 def contents(directory):
