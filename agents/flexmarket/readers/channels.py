@@ -27,21 +27,11 @@ from flexmarket.readers.header import (
     time_words,
 )
 from flexmarket.readers.labels import chosen_rows, is_identifier, label_column
-from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import SeriesSettings, Source
-from flexmarket.readers.sheet import Sheet
-from flexmarket.readers.table import (
-    Column,
-    Indices,
-    Table,
-    decimal_mark,
-    has_numbers,
-    numbers,
-    tidy,
-    words,
-)
+from flexmarket.readers.sheet import Sheet, tidy
+from flexmarket.readers.table import Column, Indices, Table, words
 from flexmarket.readers.times import UNREADABLE, Times, series_times
 from flexmarket.readers.window import FAR_MARGIN_H, MARGIN_H, days_near
 
@@ -104,8 +94,8 @@ class SeriesFile:
     def values(self, chosen: list[Channel], source: Source[SeriesSettings]) -> Iterator[Array]:
         """Parse the values of each chosen channel, with one decimal mark for all."""
         columns = list(dict.fromkeys(channel.column for channel in chosen))
-        mark = decimal_mark(self.table, columns, source)
-        parsed = {column: numbers(column, mark) for column in columns}
+        mark = self.table.decimal_mark(columns, source)
+        parsed = {column: column.numbers(mark) for column in columns}
         return (parsed[channel.column][channel.rows] for channel in chosen)
 
 
@@ -153,7 +143,7 @@ def _split(
     if kinds and values:
         channels = list(_by_kind(table, sites, kinds, values, times))
         vendor = "Home Assistant" if words(kinds.name) == "entity id" else vendor
-        left_out += [c.name for c in others if c not in (kinds, values) and has_numbers(c)]
+        left_out += [c.name for c in others if c not in (kinds, values) and c.has_numbers()]
     elif labels := kinds if source.settings.label_column else label_column(stamps, sites, others):
         held = [column for column in others if column is not labels and _has_values(column)]
         channels, split_by = list(_by_label(table, sites, labels, held, times)), labels.name
@@ -169,7 +159,7 @@ def _split(
 
 
 def _has_values(column: Column) -> bool:
-    return has_numbers(column) and not is_identifier(column)
+    return column.has_numbers() and not is_identifier(column)
 
 
 def _is_at_end(stamps: Column, times: Times) -> bool:
@@ -214,7 +204,7 @@ def _own_columns(
                 )
         if is_own:
             own.append(column)
-        elif has_numbers(column):
+        elif column.has_numbers():
             beside.append(column.name)
     return replace(table, columns=own), beside
 
@@ -231,7 +221,7 @@ def zone_in(heading: str) -> dt.tzinfo | None:
 
 def _with_timestamps(sheet: Sheet, time: str | None) -> Sheet:
     """Join the columns year, month, day, hour and any minute, if there is no other date."""
-    heads = [[time_words(tidy(cell)) for cell in row] for row in sheet.rows[:TITLE_ROWS]]
+    heads = [list(map(time_words, row)) for row in sheet.head()]
     top = next((i for i, row in enumerate(heads[:-1]) if set(_PARTS[:4]) <= set(row)), None)
     if time or top is None or any(map(has_date, sheet.rows[top + 1])):
         return sheet
@@ -332,7 +322,7 @@ def _day_rows(table: Table, sites: Column | None, source: Source[SeriesSettings]
     order = source.settings.date_order or ("dmy" if vendor else None)
     dates = table.find(DATES) or _stamps(table, None, source.settings.time_format)[0]
     days = series_times(table, dates, order, source)
-    others = [c for c in table.columns if c not in (*slots, dates, sites) and not has_numbers(c)]
+    others = [c for c in table.columns if c not in (*slots, dates, sites) and not c.has_numbers()]
     kinds = kinds or label_column(dates, sites, others)
     rows = np.repeat(np.arange(len(table.lines)), len(slots))
     times = replace(days[rows], wall_s=np.add.outer(days.wall_s, 60 * clocks).ravel())

@@ -4,7 +4,6 @@ import datetime as dt
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
@@ -19,15 +18,11 @@ _CLOCK_CHANGE_S = 3600
 class FlawedRowsError(InputError):
     """Some rows cannot be read. The message names the first; `causes` has each by its line."""
 
-    causes: Mapping[int, str]
-    #: False if the flaw is in the rows' times.
-    has_times: bool
-
-    @classmethod
-    def of(cls, path: Path, causes: Mapping[int, str], has_times: bool = True) -> Self:
-        error = cls(f"{path}, line {min(causes)}: {causes[min(causes)]}")
-        error.causes, error.has_times = causes, has_times
-        return error
+    def __init__(self, path: Path, causes: Mapping[int, str], has_times: bool = True) -> None:
+        super().__init__(f"{path}, line {min(causes)}: {causes[min(causes)]}")
+        self.causes = causes
+        #: False if the flaw is in the rows' times.
+        self.has_times = has_times
 
 
 @dataclass(frozen=True)

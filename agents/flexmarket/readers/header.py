@@ -6,10 +6,9 @@ from itertools import accumulate, takewhile, zip_longest
 
 from flexmarket.errors import InputError
 from flexmarket.readers.dates import has_date, is_time
-from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.settings import SeriesSettings, Source
-from flexmarket.readers.sheet import Sheet
-from flexmarket.readers.table import NO_NUMBER, Table, number, tidy, words
+from flexmarket.readers.sheet import Sheet, tidy
+from flexmarket.readers.table import NO_NUMBER, Table, any_number, number, words
 
 SITES = (
     "site",
@@ -74,7 +73,7 @@ def table_from(sheet: Sheet, names: list[str], first: int, form: str | None = No
 
 def _header(sheet: Sheet, time: str | None, source: Source[SeriesSettings]) -> int:
     """The index of the row of headings. A preamble may be a short table with dates itself."""
-    rows = [[tidy(cell) for cell in row] for row in sheet.rows[:TITLE_ROWS]]
+    rows = sheet.head()
     usual = {*STARTS, *DATES, *ENDS, time_words(time or "time")}
     form, key = source.settings.time_format, source.key
     is_timed = [any(is_time(cell, form) for cell in row) for row in rows]
@@ -131,5 +130,5 @@ def is_footer(row: list[str], form: str | None = None) -> bool:
     """A total, or a line of text."""
     is_text = sum(bool(cell.strip()) for cell in row) == 1
     is_dated = any(has_date(cell) or (form and is_time(cell, form)) for cell in row)
-    is_text |= not is_dated and not any(number(tidy(c), m) < NO_NUMBER for c in row for m in ".,")
+    is_text |= not is_dated and not any_number(map(tidy, row))
     return is_text or (not is_dated and bool(_FOOTER.search(words(row[0]))))

@@ -9,7 +9,7 @@ import pandas as pd
 from flexmarket.errors import InputError
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import SeriesSettings, Source
-from flexmarket.readers.table import Column, Indices, Table, has_numbers, words
+from flexmarket.readers.table import Column, Indices, Table, words
 
 _MOST_LABELS = 64
 _DIRECTIONS = (
@@ -75,7 +75,7 @@ def _holds_labels(column: Column) -> bool:
     is_code = re.search(r"register|tari[ef]|channel|kanal|obis|sequence", words(column.name))
     is_whole = all(text.isdecimal() for text in column.texts if text)
     is_filled = "" not in column.texts or (column.codes == column.texts.index("")).mean() < 0.05
-    return bool(is_filled) and (not has_numbers(column) or bool(is_code and is_whole))
+    return bool(is_filled) and (not column.has_numbers() or bool(is_code and is_whole))
 
 
 def is_identifier(column: Column) -> bool:

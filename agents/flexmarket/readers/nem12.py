@@ -199,7 +199,7 @@ def _meters(
             raise InputError(f"{path}, line {line}: not valid NEM12: {cause}") from None
     sound = SoundRows(np.array(lines), np.array(walls_s), days_near(source, MARGIN_H, _ZONE))
     if causes := {line: cause for line, cause in undated.items() if not sound.is_far(line)}:
-        raise FlawedRowsError.of(path, causes)
+        raise FlawedRowsError(path, causes)
     source.findings.warnings += passed_over(path, undated)
     used = dict.fromkeys(suffix for streams in meters.values() for suffix in streams)
     source.findings.notes.append(

@@ -7,8 +7,7 @@ from typing import TypeVar
 from flexmarket.readers.dates import is_time, possible_days
 from flexmarket.readers.findings import Findings
 from flexmarket.readers.flaws import FlawedRowsError, SoundRows, passed_over
-from flexmarket.readers.sheet import Sheet
-from flexmarket.readers.table import tidy
+from flexmarket.readers.sheet import Sheet, tidy
 
 T = TypeVar("T")
 
@@ -30,7 +29,7 @@ def salvaged(
             untimed.update(() if error.has_times else error.causes)
             kept = [index for index, line in enumerate(sheet.lines) if line not in causes]
             if 2 * len(kept) <= len(sheet.lines) + 1:  # the fault is in how the file is read
-                raise FlawedRowsError.of(sheet.path, causes) from None
+                raise FlawedRowsError(sheet.path, causes) from None
             rows, lines = [sheet.rows[i] for i in kept], [sheet.lines[i] for i in kept]
             rest = replace(sheet, rows=rows, lines=lines)
     if causes:
@@ -43,6 +42,6 @@ def salvaged(
             is_dated = line not in untimed and days and all(map(is_time, own))
             is_far = is_dated and not any(each in sound.near for each in days)
             if not (is_far or sound.is_far(line, days)):
-                raise FlawedRowsError.of(sheet.path, {line: causes[line]})
+                raise FlawedRowsError(sheet.path, {line: causes[line]})
         findings.warnings += passed_over(sheet.path, causes)
     return result

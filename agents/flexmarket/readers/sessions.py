@@ -20,21 +20,11 @@ from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.flaws import SoundRows
 from flexmarket.readers.header import SITES, stacked, table_from, time_words
 from flexmarket.readers.horizon import Calendar
-from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import FileSettings, Names, Source, ZoneName, zone_of
 from flexmarket.readers.sheet import Sheet, read_sheet
-from flexmarket.readers.table import (
-    NO_NUMBER,
-    Column,
-    Table,
-    decimal_mark,
-    is_blank,
-    numbers,
-    tidy,
-    words,
-)
+from flexmarket.readers.table import NO_NUMBER, Column, Table, is_blank, words
 from flexmarket.readers.text import files_named
 from flexmarket.readers.times import Times, read_times
 from flexmarket.readers.window import FAR_MARGIN_H
@@ -249,7 +239,7 @@ def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str,
         raise InputError(
             f"{path}: {energies.name!r} states no unit of energy; set {key}.unit to Wh, kWh or MWh"
         )
-    values = numbers(energies, decimal_mark(table, [energies], source))
+    values = energies.numbers(table.decimal_mark([energies], source))
     for row in np.flatnonzero(values == NO_NUMBER)[:1]:
         cause = f"{energies.name} should be a finite number or empty, not {energies.text(row)!r}"
         raise table.refuse(row, cause)
@@ -271,7 +261,7 @@ def _table(sheet: Sheet, source: _Source) -> Table:
     """The rows under the last header above the first date, without any totals."""
     path, stated = sheet.path, source.settings.columns.arrival
     usual = {*_HEADINGS["arrival"], time_words(stated or "arrival")}
-    rows = [[tidy(cell) for cell in row] for row in sheet.rows[:TITLE_ROWS]]
+    rows = sheet.head()
     wide = [i for i, row in enumerate(rows) if sum(map(bool, row)) > 2]
     named = (i for i in wide if usual & set(map(time_words, rows[i])))
     if (top := next(named, wide[0] if wide else None)) is None or any(map(has_date, rows[top])):

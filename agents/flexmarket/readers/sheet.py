@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -15,7 +16,7 @@ from typing import BinaryIO
 from flexmarket.errors import InputError
 from flexmarket.readers.frames import MARK, cell_text, frame_named, frame_rows
 from flexmarket.readers.json_table import is_json, json_rows
-from flexmarket.readers.limits import FILE_BYTES
+from flexmarket.readers.limits import FILE_BYTES, TITLE_ROWS
 from flexmarket.readers.nem12 import is_nem, nem12_rows
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import FileSettings, Source
@@ -26,6 +27,14 @@ _SAMPLE_LINES = 200
 #: XML takes about this many times the room of the same table as CSV.
 _XML_BULK = 4
 _MOST_SHARED_TEXTS = 2**18
+
+
+def tidy(cell: str) -> str:
+    """Strip spaces, and the quoting that makes a spreadsheet keep a cell as text."""
+    cell = unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+    if cell[:2] == '="' and cell[-1] == '"':
+        return cell[2:-1]
+    return cell[1:] if re.match(r"'[=+\-@\d]", cell) else cell
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,10 @@ class Sheet:
 
     def __str__(self) -> str:
         return f"{self.encoding}, separated by {self.separator!r}" if self.encoding else self.kind
+
+    def head(self) -> list[list[str]]:
+        """Return the tidied rows at the top, among which the header is searched for."""
+        return [[tidy(cell) for cell in row] for row in self.rows[:TITLE_ROWS]]
 
 
 def read_sheet(path: Path, source: Source[FileSettings]) -> Sheet:

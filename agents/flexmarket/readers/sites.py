@@ -11,17 +11,8 @@ from flexmarket.readers.header import SITES
 from flexmarket.readers.problems import did_you_mean, hint_or_choices
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.settings import FileSettings, Source
-from flexmarket.readers.sheet import read_sheet
-from flexmarket.readers.table import (
-    NO_NUMBER,
-    Column,
-    Table,
-    decimal_mark,
-    has_numbers,
-    number,
-    tidy,
-    words,
-)
+from flexmarket.readers.sheet import read_sheet, tidy
+from flexmarket.readers.table import NO_NUMBER, Column, Table, number, words
 from flexmarket.readers.text import doubts
 
 TEXTS = ("zone", "brp", "tariff", "bus")
@@ -59,7 +50,7 @@ def read_sites(
     assert names is not None  # it marked the header
     columns = _columns(table, names, settings, flags, f"{sheet.path}, line {sheet.lines[top]}")
     numeric = [column for key, (column, _) in columns.items() if key not in (*TEXTS, *flags)]
-    mark = decimal_mark(table, numeric, source)
+    mark = table.decimal_mark(numeric, source)
     source.findings.notes.append(
         f"{sheet.path}:\n  {sheet}\n  {', '.join(columns) or 'no settings'}"
     )
@@ -101,7 +92,7 @@ def _columns(
             if (unit := unit_in(column.name)) and key not in allowed and "eur" not in key:
                 key, factor = f"{key.rpartition('_')[0]}_kw{'h' * unit.endswith('h')}", UNITS[unit]
             # Text under an unknown heading is a remark, unless it resembles a `plain` name.
-            is_text = key not in allowed and not has_numbers(column)
+            is_text = key not in allowed and not column.has_numbers()
             if column is names or (is_text and not did_you_mean(key, plain)):
                 continue
             if key not in allowed:

@@ -19,17 +19,9 @@ from flexmarket.errors import InputError
 from flexmarket.readers.flaws import FlawedRowsError
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import FileSettings, Source
-from flexmarket.readers.sheet import Sheet
+from flexmarket.readers.sheet import Sheet, tidy
 
 Indices = NDArray[np.intp]
-
-
-def tidy(cell: str) -> str:
-    """Strip spaces, and the quoting that makes a spreadsheet keep a cell as text."""
-    cell = unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
-    if cell[:2] == '="' and cell[-1] == '"':
-        return cell[2:-1]
-    return cell[1:] if re.match(r"'[=+\-@\d]", cell) else cell
 
 
 @cache
@@ -59,6 +51,13 @@ class Column:
     def text(self, row: int) -> str:
         return self.texts[int(self.codes[row])]
 
+    def has_numbers(self) -> bool:
+        return any_number(self.texts)
+
+    def numbers(self, mark: str) -> Array:
+        """Parse each row's number, with `mark` as the decimal mark."""
+        return np.array([number(text, mark) for text in self.texts], dtype=float)[self.codes]
+
     def row_of(self, text: str) -> int:
         return int(np.argmax(self.codes == self.texts.index(text)))
 
@@ -81,7 +80,7 @@ class Table:
             for index, row in zip(kept, rows, strict=True)
             if len(row) > width and "".join(row[width:]).strip()
         }:
-            raise FlawedRowsError.of(sheet.path, overfull)
+            raise FlawedRowsError(sheet.path, overfull)
         cells = list(zip_longest(*rows, fillvalue=""))[:width]
         cells += [("",) * len(rows)] * (width - len(cells))
         columns = [Column.of(name, each) for name, each in zip(names, cells, strict=True)]
@@ -100,7 +99,7 @@ class Table:
         codes = [code for code, text in enumerate(column.texts) if text in causes]
         if rows := np.flatnonzero(np.isin(column.codes, codes)).tolist():
             by_line = {int(self.lines[row]): causes[column.text(row)] for row in rows}
-            raise FlawedRowsError.of(self.path, by_line, has_times)
+            raise FlawedRowsError(self.path, by_line, has_times)
 
     def check_filled(self, *columns: Column | None) -> None:
         for column in filter(None, columns):
@@ -115,6 +114,28 @@ class Table:
             hint = hint_or_choices(stated, (column.name for column in self.columns))
             raise InputError(f"{self.path}: has no column {stated!r}{hint}")
         return by_words[words(stated)]
+
+    def decimal_mark(self, columns: Sequence[Column], source: Source[FileSettings]) -> str:
+        """Return the stated decimal mark, or else that of most unambiguous numbers."""
+        if source.settings.decimal:
+            return source.settings.decimal
+        votes, doubts = dict.fromkeys(".,", 0), []
+        for column in columns:
+            for text in column.texts:
+                if "." in text or "," in text:
+                    bare = _bare(text).removesuffix("%")
+                    if _EITHER.fullmatch(bare):
+                        doubts.append((column, text))
+                    elif mark := next((m for m in votes if _FORMS[m].fullmatch(bare)), None):
+                        votes[mark] += 1
+        if not any(votes.values()):
+            for column, text in doubts:
+                if "," in text or self.sheet.separator == ";":
+                    raise self.refuse(
+                        column.row_of(text),
+                        f"{text!r} may have decimals or thousands; set {source.key}.decimal",
+                    )
+        return "," if votes[","] > votes["."] else "."
 
 
 #: What a text that is no number becomes. An empty cell becomes NaN.
@@ -146,40 +167,14 @@ _FORMS = {
 }
 
 
-def decimal_mark(table: Table, columns: Sequence[Column], source: Source[FileSettings]) -> str:
-    """Return the stated decimal mark, or else that of most unambiguous numbers."""
-    if source.settings.decimal:
-        return source.settings.decimal
-    votes, doubts = dict.fromkeys(".,", 0), []
-    for column in columns:
-        for text in column.texts:
-            if "." in text or "," in text:
-                bare = _bare(text).removesuffix("%")
-                if _EITHER.fullmatch(bare):
-                    doubts.append((column, text))
-                elif mark := next((m for m in votes if _FORMS[m].fullmatch(bare)), None):
-                    votes[mark] += 1
-    if not any(votes.values()):
-        for column, text in doubts:
-            if "," in text or table.sheet.separator == ";":
-                raise table.refuse(
-                    column.row_of(text),
-                    f"{text!r} may have decimals or thousands; set {source.key}.decimal",
-                )
-    return "," if votes[","] > votes["."] else "."
-
-
 def is_blank(text: str) -> bool:
     """Whether a cell is empty, or says that it has no value."""
     return text.lower() in _EMPTY
 
 
-def has_numbers(column: Column) -> bool:
-    return any(number(text, mark) < NO_NUMBER for text in column.texts for mark in ".,")
-
-
-def numbers(column: Column, mark: str) -> Array:
-    return np.array([number(text, mark) for text in column.texts], dtype=float)[column.codes]
+def any_number(texts: Iterable[str]) -> bool:
+    """Tell whether any of the texts is a number, with either decimal mark."""
+    return any(number(text, mark) < NO_NUMBER for text in texts for mark in ".,")
 
 
 def number(text: str, mark: str) -> float:

@@ -18,10 +18,9 @@ from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.header import stacked
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
-from flexmarket.readers.limits import TITLE_ROWS
 from flexmarket.readers.settings import SeriesSettings, Source, zone_of
 from flexmarket.readers.sheet import Sheet, read_sheet
-from flexmarket.readers.table import NO_NUMBER, is_blank, number, tidy, words
+from flexmarket.readers.table import any_number, is_blank, words
 from flexmarket.readers.text import files_named
 
 #: The factor and the offset that turn each unit into degrees Celsius.
@@ -100,8 +99,8 @@ def read_weather(source: _Source, horizon: Calendar) -> Array:
 def _timed(sheet: Sheet, source: _Source, horizon: Calendar) -> Sheet:
     """The sheet with a column of times, if `first_time` gives it one."""
     settings, key = source.settings, source.key
-    head = [[tidy(cell) for cell in row] for row in sheet.rows[:TITLE_ROWS]]
-    is_data = [any(number(cell, m) < NO_NUMBER for cell in row for m in ".,") for row in head]
+    head = sheet.head()
+    is_data = list(map(any_number, head))
     wanted = re.escape(words(stated)) if (stated := settings.columns.temperature) else _TEMPERATURE
     above = [i for i in range(len(head) - 1) if not is_data[i] and any(is_data[i + 1 : i + 3])]
     named = [i for i in above if any(re.search(wanted, words(cell)) for cell in head[i])]
