@@ -114,7 +114,7 @@ def series_file(
                 each.times.length_s == UNREADABLE, np.nan, each.times.wall_s
             )
         margin_h = FAR_MARGIN_H if file.vendor == "Home Assistant" else MARGIN_H  # its values hold
-        near = days_near(source, margin_h, source.horizon.zone if source.horizon else dt.UTC)
+        near = days_near(source, margin_h, source.horizon.zone)
         known = np.isfinite(wall_s)
         return SoundRows(file.table.lines[known].astype(float), wall_s[known], near)
 

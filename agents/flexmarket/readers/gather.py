@@ -103,8 +103,8 @@ class Resampler:
         (first_s, last_s), key = self._axis.span_s, self._axis.source.key
         parts = [part for parts in self._parts.values() for part in parts]
         if parts and not any(((p.end_s > first_s) & (p.start_s < last_s)).any() for _, p in parts):
-            date = self._axis.source.settings.date or self._axis.horizon.date
-            start = self._axis.horizon.start
+            date = self._axis.source.settings.date or self._axis.source.horizon.date
+            start = self._axis.source.horizon.start
             since = f" from {start}" if minutes(start) else ""
             first, last = (
                 dt.datetime.fromtimestamp(s, dt.UTC).date()
@@ -150,7 +150,7 @@ def _mean_rates(
     """
     whole, paths = _joined(parts)
     starts_s, place = np.unique(axis.starts_s, return_inverse=True)
-    length_s = axis.horizon.period.total_seconds()
+    length_s = axis.source.horizon.period.total_seconds()
     _refuse_overlaps(site, axis, whole, paths)
 
     cuts_s = np.unique(np.concatenate([starts_s, starts_s + length_s, whole.start_s, whole.end_s]))
@@ -208,7 +208,7 @@ def _refuse_overlaps(site: str | None, axis: Axis, whole: Intervals, paths: list
 def _advice(axis: Axis, gaps: list[int]) -> str:
     key = axis.source.key
     settings, advice = axis.source.settings, ""
-    time = dt.datetime.fromtimestamp(axis.starts_s[gaps[0]], axis.horizon.zone)
+    time = dt.datetime.fromtimestamp(axis.starts_s[gaps[0]], axis.source.horizon.zone)
     if time.fold and not (settings.timezone or settings.date):  # the hour that the clocks repeat
         advice = offset_advice(key, (time.utcoffset() or dt.timedelta()).total_seconds())
     elif gaps[-1] - gaps[0] == len(gaps) - 1 and (

@@ -11,8 +11,7 @@ from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import Channel, SeriesFile
 from flexmarket.readers.counters import restarts, sound_readings
-from flexmarket.readers.horizon import Calendar
-from flexmarket.readers.settings import SeriesSettings, Source, zone_of
+from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.steps import row_lengths_s, usual_step_s
 from flexmarket.readers.table import NO_NUMBER, Indices
 from flexmarket.readers.times import UNREADABLE, Times
@@ -26,7 +25,6 @@ _NEAR_S = 8 * 24 * HOUR_S
 class Axis:
     """The periods in seconds since 1970: in UTC or, for data of another date, by the wall clock."""
 
-    horizon: Calendar
     source: Source[SeriesSettings]
 
     @property
@@ -35,20 +33,19 @@ class Axis:
 
     @cached_property
     def starts_s(self) -> Array:
-        stamps, date = self.horizon.timestamps(), self.source.settings.date
+        stamps, date = self.source.horizon.timestamps(), self.source.settings.date
         if date is not None:
-            stamps = stamps.tz_localize(None) + (date - self.horizon.date)
+            stamps = stamps.tz_localize(None) + (date - self.source.horizon.date)
         return _seconds(stamps)
 
     @cached_property
     def span_s(self) -> tuple[float, float]:
-        return self.starts_s.min(), self.starts_s.max() + self.horizon.period.total_seconds()
+        return self.starts_s.min(), self.starts_s.max() + self.source.horizon.period.total_seconds()
 
     def format_time(self, time_s: float) -> str:
-        time = dt.datetime.fromtimestamp(
-            time_s, dt.UTC if self.by_wall_clock else self.horizon.zone
-        )
-        return (time.replace(tzinfo=None) if self.by_wall_clock else time).isoformat(" ", "minutes")
+        if self.by_wall_clock:
+            return f"{dt.datetime.fromtimestamp(time_s, dt.UTC):%Y-%m-%d %H:%M}"
+        return dt.datetime.fromtimestamp(time_s, self.source.horizon.zone).isoformat(" ", "minutes")
 
 
 @dataclass(frozen=True)
@@ -69,8 +66,8 @@ class Timeline:
     def __init__(self, file: SeriesFile, channels: list[Channel], axis: Axis) -> None:
         self._file, self._axis, self._key = file, axis, axis.source.key
         settings = axis.source.settings
-        self._stated_zone = zone_of(settings.timezone) if settings.timezone else None
-        self._zone = self._stated_zone or file.zone or axis.horizon.zone
+        self._stated_zone = settings.stated_zone
+        self._zone = self._stated_zone or file.zone or axis.source.horizon.zone
         self._is_at_end = settings.stamped == "end" if settings.stamped else file.is_stamped_at_end
         self._offsets = cache(self._offsets_s)
         self.step_s = self._step_s(channels)
@@ -275,7 +272,7 @@ class Timeline:
             near_s = wall_s[(wall_s > first_s - 16 * HOUR_S) & (wall_s < last_s + 16 * HOUR_S)]
             distances.append(np.diff(np.unique(near_s if len(near_s) > 1 else wall_s)))
         all_s = np.concatenate([[], *distances])
-        return usual_step_s(all_s) if all_s.size else self._axis.horizon.period.seconds
+        return usual_step_s(all_s) if all_s.size else self._axis.source.horizon.period.seconds
 
     def _refuse(self, channel: Channel, row: int, cause: str) -> InputError:
         return self._file.table.refuse(channel.rows[row], cause)

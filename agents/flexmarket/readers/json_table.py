@@ -8,7 +8,6 @@ from typing import Any
 
 from flexmarket.errors import InputError
 from flexmarket.readers.frames import cell_text
-from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import FileSettings, Source
 
 _Record = dict[str, Any]
@@ -91,14 +90,10 @@ def _chosen(
         raise InputError(
             f"{path}: found neither arrays of times and values nor a list of records with times"
         )
-    if (name := source.settings.sheet) is not None:
-        if name not in tables:
-            raise InputError(f"{path}: has no table {name!r}{hint_or_choices(name, tables)}")
-        return tables[name]
-    days = all(re.search("(yesterday|today|tomorrow)$", name) for name in tables)
-    if len(tables) > 1 and not days:
-        raise InputError(f"{path}: has the tables {', '.join(tables)}; set {source.key}.sheet")
-    return [record for records in tables.values() for record in records]
+    are_days = all(re.search("(yesterday|today|tomorrow)$", name) for name in tables)
+    if are_days and source.settings.sheet is None:
+        return [record for records in tables.values() for record in records]
+    return tables[source.chosen_sheet(path, "table", list(tables), list(tables))]
 
 
 def _flat(record: _Record) -> _Record:

@@ -84,8 +84,8 @@ def nem12_rows(
     path: Path, rows: Iterable[tuple[int, list[str]]], source: Source[FileSettings]
 ) -> Iterator[tuple[int, list[str]]]:
     """Yield a header, then each NMI's import and export by interval, its channels added up."""
-    is_local = source.horizon and source.horizon.timezone.startswith("Australia/")
-    zone = source.horizon.zone if source.horizon and is_local else _ZONE  # for `date`'s wall clock
+    is_local = source.horizon.timezone.startswith("Australia/")
+    zone = source.horizon.zone if is_local else _ZONE  # for `date`'s wall clock
     meters, flags = _meters(path, rows, source), Counter[str | None]()
     if not any(stream.days for streams in meters.values() for stream in streams.values()):
         raise InputError(f"{path}: has no 300 record of an import (E) or export (B) channel")

@@ -11,7 +11,6 @@ from flexmarket.readers.channels import SeriesFile, series_file
 from flexmarket.readers.currency import money_in
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
-from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import read_sheet
@@ -48,9 +47,9 @@ class PriceSettings(SeriesSettings):
     columns: PriceColumns = Field(default_factory=PriceColumns)
 
 
-def read_prices(source: Source[PriceSettings], horizon: Calendar) -> dict[str, Array]:
+def read_prices(source: Source[PriceSettings]) -> dict[str, Array]:
     """Read whichever of the `buy`, `sell` and `spot` prices the files hold, in EUR/kWh."""
-    resampler = Resampler(Axis(horizon, source))
+    resampler = Resampler(Axis(source))
     with all_at_once() as findings:
         for path in files_named(source.settings.file, source.folder):
             with findings.collecting():
@@ -85,10 +84,7 @@ def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
     if found.keys() & {"buy", "spot"}:
         return found
     if len(rest) != 1:
-        shown = ", ".join(map(repr, rest or labels))
-        raise InputError(
-            f"{file.path}: which of {shown} is the price? Set {source.key}.columns.spot"
-        )
+        raise source.which_column(file.path, rest or labels, "price", "spot")
     return found | {"buy" if found else "spot": rest[0]}
 
 
@@ -112,13 +108,9 @@ def _spec(
         stated = "ct/kWh" if money.is_cents else "EUR/kWh"
     elif money.is_understood and "mwh" in name and not money.is_cents:
         stated = "EUR/MWh"
-    if (
-        stated
-        and unit
-        and stated != unit
-        and (money.is_euro or money.is_cents or foreign or "mwh" in name or "MWh" in unit)
-    ):
-        raise InputError(f"{file.path}: {label!r} is in {stated}, but {key}.unit is {unit}")
+    # A heading that only says "per kWh" leaves it to the setting whether it is in euros or cents.
+    if money.is_euro or money.is_cents or foreign or "mwh" in name or unit == "EUR/MWh":
+        source.agreed_unit(file.path, label, stated)
     if (known := unit or stated) is None:
         raise InputError(
             f"{file.path}: {label!r} states no known unit; set {key}.unit to one of "

@@ -13,7 +13,6 @@ from flexmarket.readers.balance import check_balance
 from flexmarket.readers.channels import Channel, SeriesFile, series_file
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
-from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
 from flexmarket.readers.limits import check_size
 from flexmarket.readers.profile_settings import ProfileSettings
@@ -42,9 +41,10 @@ _USUAL_UNITS = {"Pecan Street": "kW", "Ausgrid": "kWh"}
 _NOISE_KW = 0.1
 
 
-def read_profiles(source: _Source, horizon: Calendar, hot_water: bool = False) -> Profiles:
+def read_profiles(source: _Source, hot_water: bool = False) -> Profiles:
     """Read each site's load, PV and, if asked, hot water. Sites keep the files' order."""
-    settings, key, axis = source.settings, source.key, Axis(horizon, source)
+    settings, key, axis = source.settings, source.key, Axis(source)
+    hours = source.horizon.period_hours
     resampler, homes = Resampler(axis), dict[str | None, Path]()
     loads = files_named(settings.file, source.folder)
     panels = files_named(settings.pv_file, source.folder)
@@ -76,8 +76,8 @@ def read_profiles(source: _Source, horizon: Calendar, hot_water: bool = False) -
                     )
                 powers_kw.append(_load_and_pv_kw(homes[site], str(site), quantities, axis, source))
                 if (water_kw := quantities.get("hot_water")) is not None:
-                    water_kwh[str(site)] = (water_kw.clip(min=0) * horizon.period_hours).round(12)
-    load_kwh, pv_kwh = (np.stack(powers_kw, axis=1) * horizon.period_hours).round(12) + 0.0
+                    water_kwh[str(site)] = (water_kw.clip(min=0) * hours).round(12)
+    load_kwh, pv_kwh = (np.stack(powers_kw, axis=1) * hours).round(12) + 0.0
     return Profiles(tuple(map(str, rates)), load_kwh, pv_kwh, water_kwh)
 
 
@@ -113,7 +113,7 @@ def _specs(
 
 def _unit(file: SeriesFile, label: str, source: _Source, sites: set[str]) -> str:
     """Return a column's unit. `sites` are the site names in the headings, which are no units."""
-    stated, settings, key = unit_in(label), source.settings, source.key
+    stated, key = unit_in(label), source.key
     other = re.search(r"\b(k?va|k?var|k?vah|k?varh|[mg]j|gwh?|m3)$", words(label))
     if not stated and other and not {other[0]} < sites:
         raise InputError(
@@ -129,11 +129,7 @@ def _unit(file: SeriesFile, label: str, source: _Source, sites: set[str]) -> str
                 f"one with {key}.rows"
             )
         stated = next(iter(units), None)
-    if stated and settings.unit and stated != settings.unit:
-        raise InputError(
-            f"{file.path}: {label!r} is in {stated}, but {key}.unit is {settings.unit}"
-        )
-    if unit := stated or settings.unit or _USUAL_UNITS.get(file.vendor):
+    if unit := source.agreed_unit(file.path, label, stated) or _USUAL_UNITS.get(file.vendor):
         return unit
     raise InputError(
         f"{file.path}: {label!r} states no unit; set {key}.unit to one of {', '.join(UNITS)}"

@@ -19,10 +19,9 @@ from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.flaws import SoundRows
 from flexmarket.readers.header import SITES, stacked, table_from, time_words
-from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.salvage import salvaged
-from flexmarket.readers.settings import FileSettings, Names, Source, ZoneName, zone_of
+from flexmarket.readers.settings import DatedSettings, Names, Source
 from flexmarket.readers.sheet import Sheet, read_sheet
 from flexmarket.readers.table import NO_NUMBER, Column, Table, is_blank, words
 from flexmarket.readers.text import files_named
@@ -66,15 +65,9 @@ class SessionColumns(Settings):
     """That of the energy charged."""
 
 
-class SessionSettings(FileSettings):
+class SessionSettings(DatedSettings):
     file: Names = ()
     """A log of charging sessions: a CSV or xlsx file, a folder, a pattern, or a list of them."""
-    timezone: ZoneName | None = None
-    """The zone or offset, such as `+10:00`, of times that state none. Unset: the horizon's."""
-    date: dt.date | None = Field(None, ge=dt.date(1900, 1, 1), le=dt.date(2200, 1, 1))
-    """Lay this date of the log on `horizon.date`, and match the times by the wall clock."""
-    date_order: Literal["dmy", "mdy"] | None = None
-    """Day or month first, for a log whose dates all look like 01/02/2024."""
     unit: Literal["Wh", "kWh", "MWh"] | None = None
     """The unit of an energy column whose heading states none."""
     columns: SessionColumns = Field(default_factory=SessionColumns)
@@ -157,17 +150,17 @@ def _joined(sessions: Iterator[LoggedSession], repairs: Counter[str]) -> list[Lo
     return kept
 
 
-def read_sessions(source: _Source, horizon: Calendar) -> dict[str, list[LoggedSession]]:
+def read_sessions(source: _Source) -> dict[str, list[LoggedSession]]:
     """Read the sessions that touch the run, for every user of the log in the log's order.
 
     They are in order and without overlap. Each repair is counted in a warning.
     """
     users: dict[str, list[LoggedSession]] = {}
-    paths = files_named(source.settings.file, source.folder)
+    paths, horizon = files_named(source.settings.file, source.folder), source.horizon
     with all_at_once() as findings:
         for path in paths:
             with findings.collecting():
-                for user, row in _rows(path, source, horizon):
+                for user, row in _rows(path, source):
                     users.setdefault(user, []).append(row)
     run_hours, repairs = len(horizon.timestamps()) * horizon.period_hours, Counter[str]()
     sessions = ChargingLog(users, run_hours, horizon.period_hours).sessions(repairs)
@@ -218,8 +211,9 @@ def _columns(sheet: Sheet, source: _Source) -> _Columns:
     return _Columns(table, users, arrivals, departures, energies, stamps, times)
 
 
-def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str, LoggedSession]]:
+def _rows(path: Path, source: _Source) -> Iterator[tuple[str, LoggedSession]]:
     def sound_rows(log: _Columns) -> SoundRows:
+        horizon = source.horizon
         first, margin = (source.settings.date or horizon.date).toordinal(), FAR_MARGIN_H // 24
         near = range(first - margin, first + len(horizon.dates()) + margin)  # a stay may be long
         lines = log.table.lines.astype(float)
@@ -228,14 +222,11 @@ def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str,
     read, key = partial(_columns, source=source), source.key
     log = salvaged(read_sheet(path, source), read, sound_rows, source.findings)
     table, users, arrivals, departures, energies, *_ = log
-    stated, unit = unit_in(energies.name), source.settings.unit
-    if stated and not stated.endswith("h"):
+    if (stated := unit_in(energies.name)) and not stated.endswith("h"):
         raise InputError(
             f"{path}: {energies.name!r} is a power; name the energy in {key}.columns.energy"
         )
-    if stated and unit and stated != unit:
-        raise InputError(f"{path}: {energies.name!r} is in {stated}, but {key}.unit is {unit}")
-    if not (known := stated or unit):
+    if not (known := source.agreed_unit(path, energies.name, stated)):
         raise InputError(
             f"{path}: {energies.name!r} states no unit of energy; set {key}.unit to Wh, kWh or MWh"
         )
@@ -243,7 +234,7 @@ def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str,
     for row in np.flatnonzero(values == NO_NUMBER)[:1]:
         cause = f"{energies.name} should be a finite number or empty, not {energies.text(row)!r}"
         raise table.refuse(row, cause)
-    times_h, is_changing = _hours(log, source, horizon)
+    times_h, is_changing = _hours(log, source)
     source.findings.notes.append(
         f"{path}:\n  {table.sheet}\n  {len(values):,} sessions"
         + (f" of {len(users.texts):,} users in {users.name!r}" if users else "")
@@ -291,21 +282,19 @@ def _find(table: Table, name: str, source: _Source) -> Column | None:
 def _required(table: Table, name: str, source: _Source) -> Column:
     if column := _find(table, name, source):
         return column
-    shown = ", ".join(repr(column.name) for column in table.columns[:15])
-    raise InputError(
-        f"{table.path}: which of {shown} is the {name}? Set {source.key}.columns.{name}"
-    )
+    raise source.which_column(table.path, [c.name for c in table.columns[:15]], name, name)
 
 
-def _hours(log: _Columns, source: _Source, horizon: Calendar) -> tuple[Array, Array]:
+def _hours(log: _Columns, source: _Source) -> tuple[Array, Array]:
     """Arrivals and departures in hours from the run's start, and the rows in a clock change."""
     settings, (table, _, arrivals, departures, _, both, times) = source.settings, log
     is_open = np.array([is_blank(departures.text(row)) for row in range(len(table.lines))])
     if not (times.wall_s % 86_400).any() and not any(":" in text for text in both.texts):
         raise InputError(f"{table.path}: {arrivals.name!r} holds dates without the time of day")
-    zone = zone_of(settings.timezone) if settings.timezone else zone_in(arrivals.name)
+    horizon = source.horizon
+    zone = settings.stated_zone or zone_in(arrivals.name) or horizon.zone
     keeps_clock = not settings.timezone and np.nan_to_num(times.offset_s).any()
-    zone, start_s = zone or horizon.zone, horizon.timestamps()[0].timestamp()
+    start_s = horizon.timestamps()[0].timestamp()
 
     def passes_h(wall_s: float, offset_s: float) -> list[float]:
         """The time by the clock before any change, and by that after it."""

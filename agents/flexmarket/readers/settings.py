@@ -9,8 +9,10 @@ from typing import Annotated, ClassVar, Generic, Literal, TypeAlias, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from flexmarket.base import Settings
+from flexmarket.errors import InputError
 from flexmarket.readers.findings import Findings
 from flexmarket.readers.horizon import Calendar, zone_named
+from flexmarket.readers.problems import hint_or_choices
 
 
 def _one_or_many(value: object) -> object:
@@ -55,9 +57,8 @@ class FileSettings(Settings):
         return name
 
 
-class SeriesSettings(FileSettings):
-    #: Whether a file may have a column of site names.
-    has_sites: ClassVar[bool] = False
+class DatedSettings(FileSettings):
+    """The settings of any file whose rows have dates: a time series, or a log of sessions."""
 
     file: Names = ()
     """A CSV or xlsx file, a folder, a pattern such as `homes/*.csv`, or a list of them."""
@@ -67,6 +68,16 @@ class SeriesSettings(FileSettings):
     """Lay this date of the data on `horizon.date`, and match the times by the wall clock."""
     date_order: Literal["dmy", "mdy"] | None = None
     """Day or month first, for a file whose dates all look like 01/02/2024."""
+
+    @property
+    def stated_zone(self) -> dt.tzinfo | None:
+        return zone_of(self.timezone) if self.timezone else None
+
+
+class SeriesSettings(DatedSettings):
+    #: Whether a file may have a column of site names.
+    has_sites: ClassVar[bool] = False
+
     stamped: Literal["start", "end"] | None = None
     """Which end of its interval a time names. Unset: the start, unless the file shows otherwise."""
     fill: Literal["zero", "previous", "linear"] | None = None
@@ -95,5 +106,36 @@ class Source(Generic[S]):
     key: str
     folder: Path
     findings: Findings
-    #: The run's days, if rows far from them may be left unread.
-    horizon: Calendar | None = None
+    #: The run's days, on which the data is laid.
+    horizon: Calendar
+
+    def agreed_unit(self, path: Path, heading: str, stated: str | None) -> str | None:
+        """Return the unit that the file states, or else the `unit` setting. They may not differ."""
+        unit = getattr(self.settings, "unit", None)
+        if stated and unit and stated != unit:
+            raise InputError(f"{path}: {heading!r} is in {stated}, but {self.key}.unit is {unit}")
+        return stated or unit
+
+    def which_column(self, path: Path, headings: list[str], what: str, name: str) -> InputError:
+        """Make the error that asks which of the headings holds `what`, for `columns.<name>`."""
+        question = f"which of {', '.join(map(repr, headings))} is the {what}?"
+        return InputError(f"{path}: {question} Set {self.key}.columns.{name}")
+
+    def chosen_sheet(self, path: Path, kind: str, names: list[str], filled: list[str]) -> str:
+        """Return the name of the sheet that is set, or else of the only one that has rows.
+
+        Args:
+            path: The workbook or the JSON file.
+            kind: What an error message calls a sheet of that file.
+            names: The names of all its sheets.
+            filled: The names of those that have rows. If there is none, the result is empty.
+        """
+        if (name := self.settings.sheet) is None:
+            if len(filled) > 1:
+                raise InputError(
+                    f"{path}: has the {kind}s {', '.join(filled)}; set {self.key}.sheet"
+                )
+            return filled[0] if filled else ""
+        if name not in names:
+            raise InputError(f"{path}: has no {kind} {name!r}{hint_or_choices(name, names)}")
+        return name

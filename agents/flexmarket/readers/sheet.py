@@ -18,7 +18,6 @@ from flexmarket.readers.frames import MARK, cell_text, frame_named, frame_rows
 from flexmarket.readers.json_table import is_json, json_rows
 from flexmarket.readers.limits import FILE_BYTES, TITLE_ROWS
 from flexmarket.readers.nem12 import is_nem, nem12_rows
-from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import FileSettings, Source
 from flexmarket.readers.text import encoding_of, opened, text_blocks
 from flexmarket.readers.window import NumberedRow, needed_rows
@@ -165,16 +164,5 @@ def _workbook(path: Path, file: BinaryIO, source: Source[FileSettings]) -> Sheet
         raise
     except Exception as error:  # a damaged file can raise almost anything
         raise InputError(f"{path}: is no readable xlsx workbook: {error}") from None
-    return _chosen(path, sheets, source)
-
-
-def _chosen(path: Path, sheets: dict[str, Sheet], source: Source[FileSettings]) -> Sheet:
-    name = source.settings.sheet
-    if name is not None:
-        if name not in sheets:
-            raise InputError(f"{path}: has no sheet {name!r}{hint_or_choices(name, sheets)}")
-        return sheets[name]
     filled = [name for name, sheet in sheets.items() if len(sheet.rows) > 1]
-    if len(filled) > 1:
-        raise InputError(f"{path}: has the sheets {', '.join(filled)}; set {source.key}.sheet")
-    return sheets[filled[0]] if filled else Sheet(path, [], [])
+    return sheets.get(source.chosen_sheet(path, "sheet", list(sheets), filled), Sheet(path, [], []))

@@ -16,9 +16,8 @@ from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.header import stacked
-from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
-from flexmarket.readers.settings import SeriesSettings, Source, zone_of
+from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet, read_sheet
 from flexmarket.readers.table import any_number, is_blank, words
 from flexmarket.readers.text import files_named
@@ -70,14 +69,14 @@ class WeatherSettings(SeriesSettings):
 _Source = Source[WeatherSettings]
 
 
-def read_weather(source: _Source, horizon: Calendar) -> Array:
+def read_weather(source: _Source) -> Array:
     """Read the mean outdoor temperature of each period, in degrees Celsius."""
-    settings, resampler = source.settings, Resampler(Axis(horizon, source))
+    settings, resampler = source.settings, Resampler(Axis(source))
     paths = files_named(settings.file, source.folder)
     with all_at_once() as findings:
         for path in paths:
             with findings.collecting():
-                sheet = _timed(read_sheet(path, source), source, horizon)
+                sheet = _timed(read_sheet(path, source), source)
                 file = series_file(sheet, source, settings.columns.time)
                 label = _label(file, source)
                 if len(own := [each for each in file.channels if each.label == label]) > 1:
@@ -96,7 +95,7 @@ def read_weather(source: _Source, horizon: Calendar) -> Array:
     return outdoor_c
 
 
-def _timed(sheet: Sheet, source: _Source, horizon: Calendar) -> Sheet:
+def _timed(sheet: Sheet, source: _Source) -> Sheet:
     """The sheet with a column of times, if `first_time` gives it one."""
     settings, key = source.settings, source.key
     head = sheet.head()
@@ -121,7 +120,7 @@ def _timed(sheet: Sheet, source: _Source, horizon: Calendar) -> Sheet:
     names, top = head[header], header + 1
     if not is_data[top] and not all(map(is_blank, head[top])):  # a row of units
         names, top = stacked(names, head[top]), top + 1
-    zone = zone_of(settings.timezone) if settings.timezone else horizon.zone
+    zone = settings.stated_zone or source.horizon.zone
     first = dt.datetime.fromisoformat(settings.first_time)
     first = first.replace(tzinfo=first.tzinfo or zone)
     step, lines = dt.timedelta(minutes=settings.step_minutes), sheet.lines[top:]
@@ -140,11 +139,8 @@ def _label(file: SeriesFile, source: _Source) -> str:
     likely = [label for label in named if not re.search(_OTHER, words(label))]
     bare = [label for label in file.labels if re.fullmatch(r"value|t|outdoor( c)?", words(label))]
     if len(found := likely or bare) != 1:
-        shown = ", ".join(map(repr, (found or file.labels)[:8]))
-        raise InputError(
-            f"{file.path}: which of {shown} is the outdoor temperature? "
-            f"Set {source.key}.columns.temperature"
-        )
+        headings = (found or file.labels)[:8]
+        raise source.which_column(file.path, headings, "outdoor temperature", "temperature")
     return found[0]
 
 
@@ -152,10 +148,7 @@ def _unit(file: SeriesFile, channel: Channel, source: _Source) -> str:
     """The unit that is stated, or else Celsius if the whole file's values look it."""
     label = channel.label
     own = (unit for unit, names in _UNIT_WORDS.items() if re.search(f" ({names})$", words(label)))
-    stated, unit = next(own, None), source.settings.unit
-    if stated and unit and stated != unit:
-        raise InputError(f"{file.path}: {label!r} is in {stated}, but {source.key}.unit is {unit}")
-    if known := stated or unit:
+    if known := source.agreed_unit(file.path, label, next(own, None)):
         return known
     (values,) = file.values([channel], source)
     values = values[values < _MOST_K]  # beyond it are marks for missing values, such as 999

@@ -28,9 +28,9 @@ _PARTS = ("year", "month", "day")
 def days_near(
     source: Source[FileSettings], margin_h: int | None = None, zone: dt.tzinfo = dt.UTC
 ) -> range:
-    """The ordinals of the data's dates in `zone` that the run may need; all, without a horizon."""
+    """The ordinals of the data's dates in `zone` that the run may need; all, if no series."""
     settings, horizon = source.settings, source.horizon
-    if horizon is None or not isinstance(settings, SeriesSettings):
+    if not isinstance(settings, SeriesSettings):
         return range(dt.date.max.toordinal() + 1)
     if margin_h is None:
         reaches_far = settings.fill or getattr(settings, "cumulative", None)
@@ -62,7 +62,7 @@ def needed_rows(rows: Iterator[NumberedRow], source: Source[FileSettings]) -> It
         [row[place].strip().lower() for _, row in head[:TITLE_ROWS] if place < len(row)]
         for place in range(len(sample))
     ]
-    is_series = source.horizon is not None and isinstance(source.settings, SeriesSettings)
+    is_series = isinstance(source.settings, SeriesSettings)
     if not (is_series and (dates := _date_readers(sample, headings, source))):
         yield from chain(head, rows)
         return

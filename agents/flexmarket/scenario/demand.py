@@ -68,7 +68,7 @@ class DemandSources:
     def outdoor_c(self, weather: WeatherTable) -> Array:
         if weather.file:
             source = Source(weather, "weather", self.path.parent, self.findings, self.horizon)
-            return read_weather(source, self.horizon)
+            return read_weather(source)
         missing = "[heat_pump] needs the outdoor temperature; set weather.file"
         self._allow_synthetic(weather.synthetic, "weather.synthetic", "The weather is", missing)
         return synthetic.outdoor_c(self.horizon, self.seed, self.table.latitude_deg)
@@ -99,7 +99,7 @@ class DemandSources:
             names = self.profiles.names
             drawn = synthetic_habits.charging_sessions(len(names), self.horizon, self.seed)
             return dict(zip(names, drawn, strict=True))
-        log = read_sessions(Source(ev, "ev", self.path.parent, self.findings), self.horizon)
+        log = read_sessions(Source(ev, "ev", self.path.parent, self.findings, self.horizon))
         if ev.assign == "in_order":
             users = dict(zip(owners, log, strict=False))
             why = "more users than there are cars"

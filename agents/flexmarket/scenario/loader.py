@@ -100,7 +100,7 @@ def _assemble(
     names = settings.outside.beside(profiles.names) if profiles else None
     grid = None
     with findings.collecting():
-        rows = settings.sites.rows(names, settings.kinds, path.parent, findings)
+        rows = settings.sites.rows(names, settings.kinds, horizon, path.parent, findings)
         if settings.grid and names:
             grid = settings.grid.build(names, rows, path, settings.seed, findings)
     with findings.collecting():

@@ -54,7 +54,7 @@ class ProfilesTable(ProfileSettings):
         """The load and PV of every site in each period, and any measured `hot_water`."""
         if self.synthetic is None:
             source = Source(self, "profiles", path.parent, findings, horizon)
-            return read_profiles(source, horizon, hot_water and not self.synthetic_hot_water)
+            return read_profiles(source, hot_water and not self.synthetic_hot_water)
         check_size(f"{path}: profiles.synthetic", self.synthetic, len(horizon.timestamps()))
         return synthetic_profiles(self.synthetic, horizon, seed, self.latitude_deg)
 
@@ -113,6 +113,7 @@ class SitesTable(FileSettings, GridConnection):
         self,
         names: Sequence[str] | None,
         kinds: Sequence[type[Device]],
+        horizon: Calendar,
         folder: Path,
         findings: Findings,
     ) -> dict[str, Row]:
@@ -125,7 +126,7 @@ class SitesTable(FileSettings, GridConnection):
             columns |= {key: key for key in keys.values()}
             flags += [f"{kind.name}.{name}" for name in _flags(kind.Table)]
         columns |= {key: key for key in flags}
-        source = Source(self, "sites", folder, findings)
+        source = Source(self, "sites", folder, findings, horizon)
         return read_sites(self.file, source, names, columns, flags) if self.file else {}
 
     def tariff_names(self, names: Sequence[str], rows: Mapping[str, Row]) -> Mapping[str, str]:

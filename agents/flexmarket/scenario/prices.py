@@ -94,7 +94,7 @@ class Prices(PriceSettings):
     ) -> tuple[Array, Array]:
         """The buy and the sell price of each period, in EUR/kWh."""
         source = Source(self, key, path.parent, findings, horizon)
-        found = read_prices(source, horizon) if self.file else {}
+        found = read_prices(source) if self.file else {}
         zone = self._zone(horizon, key, findings)
         built_in = {"spot_eur_mwh": PAPER_SPOT_EUR_MWH, "toll_eur_kwh": PAPER_TOLL_EUR_KWH}
         stated = self.model_dump(include={"spot_eur_mwh", *PRICE_PARTS}, exclude_none=True)
