@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -14,11 +14,10 @@ from pydantic import Field
 
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
-from flexmarket.readers.channels import zone_in
 from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.flaws import SoundRows
-from flexmarket.readers.header import SITES, stacked, table_from, time_words
+from flexmarket.readers.header import SITES, stacked, table_from, time_words, zone_in
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import DatedSettings, Names, Source
@@ -86,54 +85,42 @@ class LoggedSession(NamedTuple):
     in_clock_change: bool = False
 
 
-@dataclass(frozen=True)
-class ChargingLog:
-    """The rows of each user, both in the log's order, and the run on which they are laid."""
+def _mended(
+    rows: list[LoggedSession], usual_h: float, run_h: float, period_h: float, repairs: Counter[str]
+) -> Iterator[LoggedSession]:
+    """Yield one user's sessions that touch the run, mended and in order of arrival.
 
-    users: dict[str, list[LoggedSession]]
-    run_hours: float
-    period_hours: float
-
-    def sessions(self, repairs: Counter[str]) -> dict[str, list[LoggedSession]]:
-        """Each user's sessions that touch the run, mended, in order and without overlap.
-
-        `repairs` counts those that had each flaw.
-        """
-        stays_h = [row.departure_h - row.arrival_h for rows in self.users.values() for row in rows]
-        known_h = [hours for hours in stays_h if hours > 0]
-        usual_h = float(np.median(known_h)) if known_h else self.run_hours
-        return {
-            user: _joined(self._mended(rows, usual_h, repairs), repairs)
-            for user, rows in self.users.items()
-        }
-
-    def _mended(
-        self, rows: list[LoggedSession], usual_h: float, repairs: Counter[str]
-    ) -> Iterator[LoggedSession]:
-        arrivals_h, seen = np.array([*sorted(row.arrival_h for row in rows), np.inf]), set()
-        for row in sorted(rows, key=lambda row: row.arrival_h):
-            first_h, last_h, flaws = row.arrival_h, row.departure_h, ["clock"] * row.in_clock_change
-            if math.isnan(last_h):
-                next_h = float(arrivals_h[np.searchsorted(arrivals_h, first_h, "right")])
-                last_h, flaws = min(first_h + usual_h, next_h), [*flaws, "open"]
-            elif last_h == first_h:
-                last_h, flaws = first_h + self.period_hours, [*flaws, "instant"]
-            if max(first_h, last_h) <= 0 or min(first_h, last_h) >= self.run_hours:
-                continue
-            if last_h < first_h:
-                raise InputError(f"{row.place}: the car leaves before it arrives")
-            if row.energy_kwh < 0:
-                raise InputError(f"{row.place}: the energy is negative")
-            if row.energy_kwh > _MOST_KWH:
-                raise InputError(
-                    f"{row.place}: no car takes {row.energy_kwh:g} kWh; is the unit right?"
-                )
-            flaws += ["unmetered"] * math.isnan(row.energy_kwh)
-            own = first_h, last_h, float(np.nan_to_num(row.energy_kwh))
-            repairs.update(["repeat"] if own in seen else flaws)
-            if own not in seen:
-                seen.add(own)
-                yield LoggedSession(*own, row.place)
+    Args:
+        rows: The user's rows of the log.
+        usual_h: The longest stay given to a session that has no end.
+        run_h: The length of the run.
+        period_h: The length of a period.
+        repairs: Counts the sessions that had each flaw.
+    """
+    arrivals_h, seen = np.array([*sorted(row.arrival_h for row in rows), np.inf]), set()
+    for row in sorted(rows, key=lambda row: row.arrival_h):
+        first_h, last_h, flaws = row.arrival_h, row.departure_h, ["clock"] * row.in_clock_change
+        if math.isnan(last_h):
+            next_h = float(arrivals_h[np.searchsorted(arrivals_h, first_h, "right")])
+            last_h, flaws = min(first_h + usual_h, next_h), [*flaws, "open"]
+        elif last_h == first_h:
+            last_h, flaws = first_h + period_h, [*flaws, "instant"]
+        if max(first_h, last_h) <= 0 or min(first_h, last_h) >= run_h:
+            continue
+        if last_h < first_h:
+            raise InputError(f"{row.place}: the car leaves before it arrives")
+        if row.energy_kwh < 0:
+            raise InputError(f"{row.place}: the energy is negative")
+        if row.energy_kwh > _MOST_KWH:
+            raise InputError(
+                f"{row.place}: no car takes {row.energy_kwh:g} kWh; is the unit right?"
+            )
+        flaws += ["unmetered"] * math.isnan(row.energy_kwh)
+        own = first_h, last_h, float(np.nan_to_num(row.energy_kwh))
+        repairs.update(["repeat"] if own in seen else flaws)
+        if own not in seen:
+            seen.add(own)
+            yield LoggedSession(*own, row.place)
 
 
 def _joined(sessions: Iterator[LoggedSession], repairs: Counter[str]) -> list[LoggedSession]:
@@ -162,8 +149,13 @@ def read_sessions(source: _Source) -> dict[str, list[LoggedSession]]:
             with findings.collecting():
                 for user, row in _rows(path, source):
                     users.setdefault(user, []).append(row)
-    run_hours, repairs = len(horizon.timestamps()) * horizon.period_hours, Counter[str]()
-    sessions = ChargingLog(users, run_hours, horizon.period_hours).sessions(repairs)
+    run_h, repairs = len(horizon.timestamps()) * horizon.period_hours, Counter[str]()
+    stays_h = [row.departure_h - row.arrival_h for rows in users.values() for row in rows]
+    usual_h = float(np.median([hours for hours in stays_h if hours > 0] or [run_h]))
+    sessions = {
+        user: _joined(_mended(rows, usual_h, run_h, horizon.period_hours, repairs), repairs)
+        for user, rows in users.items()
+    }
     source.findings.warnings += [
         f"{source.key}.file: {repairs[flaw]:,} of the run's sessions {repair}."
         for flaw, repair in _REPAIRS.items()
