@@ -139,3 +139,18 @@ class Source(Generic[S]):
         if name not in names:
             raise InputError(f"{path}: has no {kind} {name!r}{hint_or_choices(name, names)}")
         return name
+
+
+@dataclass(frozen=True)
+class LoadContext:
+    """What every table of a scenario needs while the scenario loads."""
+
+    #: The scenario file. Error messages name it, and other files are found from its folder.
+    path: Path
+    horizon: Calendar
+    seed: int
+    findings: Findings
+
+    def source(self, settings: S, key: str) -> Source[S]:
+        """Return the source of the files that the table `key` names."""
+        return Source(settings, key, self.path.parent, self.findings, self.horizon)

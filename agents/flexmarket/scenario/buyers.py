@@ -1,7 +1,6 @@
 """The `[[buyers]]` table: a buyer's terms, customers and needs."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -9,7 +8,7 @@ from pydantic import Field, model_validator
 from flexmarket.market.needs import Need
 from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import BuyerTerms
-from flexmarket.readers.horizon import Calendar
+from flexmarket.readers.settings import LoadContext
 from flexmarket.scenario.flex_requests import read_flex_requests
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.needs import CapacityTable, PositionTable, RequestTable
@@ -68,15 +67,14 @@ class BuyerTable(BuyerTerms):
                 return brps.members(self.name)
         return frozenset(sites)
 
-    def needs(
-        self, horizon: Calendar, rolling: Rolling, folder: Path, warnings: list[str]
-    ) -> Iterator[Need]:
-        """Yield the buyer's needs. Doubts about its files in `folder` are added to `warnings`."""
+    def needs(self, context: LoadContext, rolling: Rolling) -> Iterator[Need]:
+        """Yield the buyer's needs. Doubts about its files become warnings."""
+        horizon, folder = context.horizon, context.path.parent
         for index, request in enumerate(self.requests):
             with located(f"requests.{index}: "):
                 yield from request.on(horizon, rolling)
         paths = [folder / name for name in self.flex_requests]
-        yield from read_flex_requests(paths, horizon, warnings)
+        yield from read_flex_requests(paths, horizon, context.findings.warnings)
         for key, table in (("capacity", self.capacity), ("position", self.position)):
             if table is not None:
                 with located(f"{key}: "):

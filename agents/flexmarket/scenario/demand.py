@@ -11,12 +11,11 @@ from flexmarket.base import Array
 from flexmarket.devices.device import ChargingSession
 from flexmarket.devices.ev.settings import Charger
 from flexmarket.errors import InputError
-from flexmarket.readers.findings import Findings, all_at_once
-from flexmarket.readers.horizon import Calendar
+from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.problems import did_you_mean
 from flexmarket.readers.profiles import Profiles
 from flexmarket.readers.sessions import LoggedSession, SessionSettings, read_sessions
-from flexmarket.readers.settings import Source
+from flexmarket.readers.settings import LoadContext
 from flexmarket.readers.weather import WeatherSettings, read_weather
 from flexmarket.scenario import synthetic, synthetic_habits
 from flexmarket.scenario.portfolio import ProfilesTable
@@ -60,18 +59,14 @@ class DemandSources:
 
     table: ProfilesTable
     profiles: Profiles
-    horizon: Calendar
-    seed: int
-    path: Path
-    findings: Findings
+    context: LoadContext
 
     def outdoor_c(self, weather: WeatherTable) -> Array:
         if weather.file:
-            source = Source(weather, "weather", self.path.parent, self.findings, self.horizon)
-            return read_weather(source)
+            return read_weather(self.context.source(weather, "weather"))
         missing = "[heat_pump] needs the outdoor temperature; set weather.file"
         self._allow_synthetic(weather.synthetic, "weather.synthetic", "The weather is", missing)
-        return synthetic.outdoor_c(self.horizon, self.seed, self.table.latitude_deg)
+        return synthetic.outdoor_c(self.context.horizon, self.context.seed, self.table.latitude_deg)
 
     def hot_water_kwh(self, owners: Sequence[str]) -> Mapping[str, Array]:
         """By home, for at least the `owners` of a water heater."""
@@ -84,8 +79,8 @@ class DemandSources:
         )
         is_asked, key = self.table.synthetic_hot_water, "profiles.synthetic_hot_water"
         self._allow_synthetic(is_asked, key, "The use of hot water is", missing)
-        drawn_kwh = synthetic_habits.hot_water_kwh(len(names), self.horizon, self.seed)
-        return dict(zip(names, drawn_kwh, strict=True))
+        drawn = synthetic_habits.hot_water_kwh(len(names), self.context.horizon, self.context.seed)
+        return dict(zip(names, drawn, strict=True))
 
     def sessions(
         self, ev: EvTable, owners: Sequence[str], sites: Sequence[str]
@@ -96,10 +91,10 @@ class DemandSources:
             self._allow_synthetic(
                 ev.synthetic, "ev.synthetic", "The charging sessions are", missing
             )
-            names = self.profiles.names
-            drawn = synthetic_habits.charging_sessions(len(names), self.horizon, self.seed)
+            names, context = self.profiles.names, self.context
+            drawn = synthetic_habits.charging_sessions(len(names), context.horizon, context.seed)
             return dict(zip(names, drawn, strict=True))
-        log = read_sessions(Source(ev, "ev", self.path.parent, self.findings, self.horizon))
+        log = read_sessions(self.context.source(ev, "ev"))
         if ev.assign == "in_order":
             users = dict(zip(owners, log, strict=False))
             why = "more users than there are cars"
@@ -111,12 +106,12 @@ class DemandSources:
         taken = set(users.values())
         if left := [each for user, own in log.items() if user not in taken for each in own]:
             left_kwh = sum(each.energy_kwh for each in left)
-            self.findings.warnings.append(
+            self.context.findings.warnings.append(
                 f"ev.file: {len(left):,} of the run's sessions, with {left_kwh:,.6g} kWh, were "
                 f"left out: the log has {why}."
             )
         if unused := len(owners) - len(users):
-            self.findings.warnings.append(
+            self.context.findings.warnings.append(
                 f"ev.file: {unused:,} of the cars have no user in the log, and never charge."
             )
         return {
@@ -142,5 +137,5 @@ class DemandSources:
         if self.table.synthetic is not None:
             return
         if not is_asked:
-            raise InputError(f"{self.path}: {missing}, or set {key} = true")
-        self.findings.warnings.append(f"{subject} synthetic, not measured ({key}).")
+            raise InputError(f"{self.context.path}: {missing}, or set {key} = true")
+        self.context.findings.warnings.append(f"{subject} synthetic, not measured ({key}).")

@@ -18,8 +18,9 @@ from flexmarket.grid.network import Network
 from flexmarket.grid.pandapower_json import read_pandapower
 from flexmarket.grid.pgm_json import read_pgm
 from flexmarket.grid.topology import Circuit, describe_bus, energised
-from flexmarket.readers.findings import Findings, all_at_once
+from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.problems import did_you_mean
+from flexmarket.readers.settings import LoadContext
 from flexmarket.readers.sites import Row
 from flexmarket.readers.text import read_text
 from flexmarket.site.home import Site
@@ -52,15 +53,9 @@ class GridTable(FeederSettings):
             raise ValueError("min_voltage_pu should be below max_voltage_pu")
         return self
 
-    def build(
-        self,
-        sites: Sequence[str],
-        rows: Mapping[str, Row],
-        path: Path,
-        seed: int,
-        findings: Findings,
-    ) -> Grid:
+    def build(self, sites: Sequence[str], rows: Mapping[str, Row], context: LoadContext) -> Grid:
         """The grid with the sites on it. `rows` are those of the sites file."""
+        path, seed, findings = context.path, context.seed, context.findings
         file = path.parent / Path(self.file).expanduser() if self.file else None
         document = _read_json(file) if file else None
         try:

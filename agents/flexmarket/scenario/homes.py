@@ -1,14 +1,13 @@
 """Each home as its devices meet it: its profile, and the demand that they must serve."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.devices.device import ChargingSession, Home
-from flexmarket.readers.findings import Findings
 from flexmarket.readers.profiles import Profiles
+from flexmarket.readers.settings import LoadContext
 from flexmarket.scenario.demand import DemandSources, EvTable
 from flexmarket.scenario.portfolio import Equipment
 from flexmarket.scenario.schema import ScenarioFile
@@ -18,15 +17,12 @@ _USES = {"heat_pump": "heating or cooling", "water_heater": "water heating", "ev
 
 
 def homes_of(
-    settings: ScenarioFile,
-    profiles: Profiles,
-    equipment: Sequence[Equipment],
-    path: Path,
-    findings: Findings,
+    settings: ScenarioFile, profiles: Profiles, equipment: Sequence[Equipment], context: LoadContext
 ) -> list[Home] | None:
     """The homes, or None if a demand cannot be had. One that no device serves is not read."""
-    horizon, names, known = settings.horizon, profiles.names, len(findings.problems)
-    sources = DemandSources(settings.profiles, profiles, horizon, settings.seed, path, findings)
+    horizon, findings = context.horizon, context.findings
+    names, known = profiles.names, len(findings.problems)
+    sources = DemandSources(settings.profiles, profiles, context)
 
     def owners(device: str) -> list[str]:
         return [name for name, own in zip(names, equipment, strict=True) if own.has(device)]

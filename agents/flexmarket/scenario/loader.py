@@ -14,6 +14,7 @@ from flexmarket.plugins import blamed_on
 from flexmarket.readers.findings import Findings, abridged
 from flexmarket.readers.frames import frames_as_files
 from flexmarket.readers.problems import did_you_mean, hint_or_choices
+from flexmarket.readers.settings import LoadContext
 from flexmarket.readers.sheet import with_rows_named
 from flexmarket.readers.sites import Row
 from flexmarket.scenario.bundled import DEFAULT, FILE_NAME, bundled_files
@@ -92,22 +93,23 @@ def _assemble(
 ) -> tuple[Scenario | None, dict[str, Row]]:
     """The scenario, and the rows of its sites file."""
     horizon, synthetic = settings.horizon, settings.profiles.synthetic is not None
+    context = LoadContext(path, horizon, settings.seed, findings)
     profiles, equipment, rows, tables = None, None, {}, settings.device_tables()
     hot_water = any(kind.name == "water_heater" for kind in tables)
     with findings.collecting():
-        profiles = settings.profiles.on(horizon, path, settings.seed, findings, hot_water)
-    tariffs = _tariffs(settings, path, findings)
+        profiles = settings.profiles.on(context, hot_water)
+    tariffs = _tariffs(settings, context)
     names = settings.outside.beside(profiles.names) if profiles else None
     grid = None
     with findings.collecting():
-        rows = settings.sites.rows(names, settings.kinds, horizon, path.parent, findings)
+        rows = settings.sites.rows(names, settings.kinds, context)
         if settings.grid and names:
-            grid = settings.grid.build(names, rows, path, settings.seed, findings)
+            grid = settings.grid.build(names, rows, context)
     with findings.collecting():
         own = profiles.names if profiles else tuple(rows)
-        equipment = settings.sites.equip(own, rows, tables, path, synthetic, settings.seed)
+        equipment = settings.sites.equip(own, rows, tables, synthetic, context)
     zones, brps = settings.sites.groups(names or tuple(rows), rows)
-    buyers = _buyers(settings, path, findings, names or (), zones, brps, grid)
+    buyers = _buyers(settings, context, names or (), zones, brps, grid)
     if profiles is None or names is None or equipment is None:
         return None, rows
     findings.problems += _unknown_dropouts(settings, path, names)
@@ -117,7 +119,7 @@ def _assemble(
         findings.problems.append(
             f"{path}: a site has the tariff {name!r}, but there is no [tariffs.{name}]{hint}"
         )
-    homes = homes_of(settings, profiles, equipment, path, findings)
+    homes = homes_of(settings, profiles, equipment, context)
     if homes is None or not {None, *chosen.values()} <= tariffs.keys():
         return None, rows
     prices = [tariffs[chosen.get(name)] for name in profiles.names]
@@ -139,15 +141,13 @@ def _assemble(
     return scenario, rows
 
 
-def _tariffs(
-    settings: ScenarioFile, path: Path, findings: Findings
-) -> dict[str | None, tuple[Array, Array]]:
+def _tariffs(settings: ScenarioFile, context: LoadContext) -> dict[str | None, tuple[Array, Array]]:
     """By name; None stands for `[prices]`."""
     tariffs = {}
     for name, table in [(None, settings.prices), *settings.tariffs.items()]:
-        with findings.collecting():
+        with context.findings.collecting():
             key = "prices" if name is None else f"tariffs.{name}"
-            tariffs[name] = table.on(settings.horizon, path, key, findings)
+            tariffs[name] = table.on(context, key)
     return tariffs
 
 
@@ -191,18 +191,17 @@ def _unknown_dropouts(settings: ScenarioFile, path: Path, sites: Sequence[str]) 
 
 def _buyers(
     settings: ScenarioFile,
-    path: Path,
-    findings: Findings,
+    context: LoadContext,
     sites: Sequence[str],
     zones: Groups,
     brps: Groups,
     grid: Grid | None,
 ) -> tuple[Buyer, ...]:
     """While the sites are not known, only their needs are checked."""
-    buyers, horizon, rolling = [], settings.horizon, settings.rolling
+    buyers = []
     for index, table in enumerate(settings.buyers):
-        with findings.collecting(), located(f"{path}: buyers.{index}.", InputError):
-            needs = tuple(table.needs(horizon, rolling, path.parent, findings.warnings))
+        with context.findings.collecting(), located(f"{context.path}: buyers.{index}.", InputError):
+            needs = tuple(table.needs(context, settings.rolling))
             own_grid = grid if table is settings.grid_operator else None
             if sites:
                 customers = table.customers(sites, zones, brps)

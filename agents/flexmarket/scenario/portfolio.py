@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -11,12 +10,11 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from flexmarket.base import Array, Settings
 from flexmarket.devices.device import Device, DeviceSettings, Home
 from flexmarket.errors import InputError
-from flexmarket.readers.findings import Findings, all_at_once
-from flexmarket.readers.horizon import Calendar
+from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.limits import check_size
 from flexmarket.readers.profile_settings import ProfileSettings
 from flexmarket.readers.profiles import Profiles, read_profiles
-from flexmarket.readers.settings import FileSettings, Source
+from flexmarket.readers.settings import FileSettings, LoadContext
 from flexmarket.readers.sites import Row, read_sites
 from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.synthetic import synthetic_profiles
@@ -48,15 +46,14 @@ class ProfilesTable(ProfileSettings):
             raise ValueError("set exactly one of file and synthetic")
         return self
 
-    def on(
-        self, horizon: Calendar, path: Path, seed: int, findings: Findings, hot_water: bool = False
-    ) -> Profiles:
+    def on(self, context: LoadContext, hot_water: bool = False) -> Profiles:
         """The load and PV of every site in each period, and any measured `hot_water`."""
         if self.synthetic is None:
-            source = Source(self, "profiles", path.parent, findings, horizon)
+            source = context.source(self, "profiles")
             return read_profiles(source, hot_water and not self.synthetic_hot_water)
-        check_size(f"{path}: profiles.synthetic", self.synthetic, len(horizon.timestamps()))
-        return synthetic_profiles(self.synthetic, horizon, seed, self.latitude_deg)
+        periods = len(context.horizon.timestamps())
+        check_size(f"{context.path}: profiles.synthetic", self.synthetic, periods)
+        return synthetic_profiles(self.synthetic, context.horizon, context.seed, self.latitude_deg)
 
 
 class GridConnection(Settings):
@@ -110,12 +107,7 @@ class SitesTable(FileSettings, GridConnection):
         return names
 
     def rows(
-        self,
-        names: Sequence[str] | None,
-        kinds: Sequence[type[Device]],
-        horizon: Calendar,
-        folder: Path,
-        findings: Findings,
+        self, names: Sequence[str] | None, kinds: Sequence[type[Device]], context: LoadContext
     ) -> dict[str, Row]:
         """The rows of the sites file, by site. A device's settings are keyed `TABLE.SETTING`."""
         columns = {name: name for name in _numbers(GridConnection)}
@@ -126,7 +118,7 @@ class SitesTable(FileSettings, GridConnection):
             columns |= {key: key for key in keys.values()}
             flags += [f"{kind.name}.{name}" for name in _flags(kind.Table)]
         columns |= {key: key for key in flags}
-        source = Source(self, "sites", folder, findings, horizon)
+        source = context.source(self, "sites")
         return read_sites(self.file, source, names, columns, flags) if self.file else {}
 
     def tariff_names(self, names: Sequence[str], rows: Mapping[str, Row]) -> Mapping[str, str]:
@@ -148,18 +140,17 @@ class SitesTable(FileSettings, GridConnection):
         names: Sequence[str],
         rows: Mapping[str, Row],
         tables: DeviceTables,
-        source: Path,
         synthetic: bool,
-        seed: int,
+        context: LoadContext,
     ) -> list[Equipment]:
         """Each site's equipment: the tables, a synthetic home's own values, the ladder, its row."""
         connection = GridConnection(**self.model_dump(include=set(GridConnection.model_fields)))
         ladder, nothing = self.has_ladder(synthetic), np.zeros(0)
-        equipment = []
+        equipment, path, seed = [], context.path, context.seed
         with all_at_once() as findings:
             for index, name in enumerate(names):
                 home = Home(name, 0.0, nothing, nothing, 0.0, seed=seed)  # only to draw from
-                row = rows.get(name) or Row(f"{source}: sites.ladder at site {name!r}", {}, {}, {})
+                row = rows.get(name) or Row(f"{path}: sites.ladder at site {name!r}", {}, {}, {})
                 dealt = {k: table for k, table in tables.items() if _is_dealt(k, table, home, row)}
                 changes = _own_values(dealt, index, seed) if synthetic else {}
                 changes |= (self._rung(tables, index) if ladder else {}) | row.numbers | row.flags

@@ -1,7 +1,6 @@
 """What the homes pay and earn for energy."""
 
 import datetime as dt
-from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
@@ -10,10 +9,9 @@ from pydantic import Field, model_validator
 
 from flexmarket.base import DAY_MINUTES, Array, Clock, Settings, minutes
 from flexmarket.errors import InputError
-from flexmarket.readers.findings import Findings
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.prices import PriceSettings, read_prices
-from flexmarket.readers.settings import Source, ZoneName, zone_of
+from flexmarket.readers.settings import LoadContext, ZoneName, zone_of
 from flexmarket.scenario.clock import DAY_HOURS, Hourly, by_period, each_minute
 from flexmarket.scenario.validation import located
 
@@ -89,13 +87,11 @@ class Prices(PriceSettings):
         lists = (getattr(self, name) for name in ("spot_eur_mwh", *PRICE_PARTS))
         return bool(self.name or self.windows) or (DAY_HOURS,) in map(np.shape, lists)
 
-    def on(
-        self, horizon: Calendar, path: Path, key: str, findings: Findings
-    ) -> tuple[Array, Array]:
+    def on(self, context: LoadContext, key: str) -> tuple[Array, Array]:
         """The buy and the sell price of each period, in EUR/kWh."""
-        source = Source(self, key, path.parent, findings, horizon)
-        found = read_prices(source) if self.file else {}
-        zone = self._zone(horizon, key, findings)
+        horizon, path = context.horizon, context.path
+        found = read_prices(context.source(self, key)) if self.file else {}
+        zone = self._zone(context, key)
         built_in = {"spot_eur_mwh": PAPER_SPOT_EUR_MWH, "toll_eur_kwh": PAPER_TOLL_EUR_KWH}
         stated = self.model_dump(include={"spot_eur_mwh", *PRICE_PARTS}, exclude_none=True)
         values = (built_in if self.name else {}) | stated
@@ -118,14 +114,14 @@ class Prices(PriceSettings):
             raise InputError(f"{path}: {key}: a price is above {_MOST_EUR_KWH:,.0f} EUR/kWh")
         return (parts[0] + parts[2]) * (1 + self.tax), parts[1]
 
-    def _zone(self, horizon: Calendar, key: str, findings: Findings) -> dt.tzinfo | None:
+    def _zone(self, context: LoadContext, key: str) -> dt.tzinfo | None:
         """Return the zone of windows and hourly values. Warn if it may be meant for the file."""
         if self.tariff_timezone or not self.timezone:
             return zone_of(self.tariff_timezone) if self.tariff_timezone else None
-        zone = zone_of(self.timezone)
+        zone, horizon = zone_of(self.timezone), context.horizon
         is_shifted = (horizon.wall_minutes(zone) != horizon.wall_minutes()).any()
         if self.file and self.follows_the_clock and is_shifted:
-            findings.warnings.append(
+            context.findings.warnings.append(
                 f"{key}: windows and hourly values are read in {self.timezone}, as the file is. "
                 f'If they are local times, set {key}.tariff_timezone = "{horizon.timezone}".'
             )
