@@ -19,7 +19,7 @@ from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet
 from flexmarket.readers.table import Column, Indices, Table, words
-from flexmarket.readers.times import UNREADABLE, Times, series_times
+from flexmarket.readers.times import UNREADABLE, Times, read_times
 from flexmarket.readers.window import FAR_MARGIN_H, MARGIN_H, days_near
 
 _SLOT = re.compile(rf"({header.CLOCK.pattern})( ?[-–] ?{header.CLOCK.pattern})?")
@@ -115,9 +115,8 @@ def _split(
         return replace(_day_rows(table, sites, source), left_out=tuple(left_out))
     table, beside = header.own_columns(table, time, source)
     stamps, used = header.time_columns(table, time, source.settings.time_format)
-    name = words(stamps.name).split()
-    order = source.settings.date_order or ("dmy" if "mtu" in name else None)
-    times = series_times(table, stamps, order, source)
+    is_entsoe = "mtu" in words(stamps.name).split()
+    times = read_times(table, stamps, source, "dmy" if is_entsoe else None)
     others = [column for column in table.columns if column not in (*used, sites)]
     vendor = "Pecan Street" if table.find(["dataid"]) else ""
     kinds, split_by = table.find(_KINDS, source.settings.label_column), None
@@ -196,11 +195,10 @@ def _day_rows(table: Table, sites: Column | None, source: Source[SeriesSettings]
     clocks[-1] = clocks[-1] or 1440
     kinds = table.find(_KINDS, source.settings.label_column)
     vendor = "Ausgrid" if kinds and words(kinds.name) == "consumption category" else ""
-    order = source.settings.date_order or ("dmy" if vendor else None)
     dates = (
         table.find(header.DATES) or header.time_columns(table, None, source.settings.time_format)[0]
     )
-    days = series_times(table, dates, order, source)
+    days = read_times(table, dates, source, "dmy" if vendor else None)
     others = [c for c in table.columns if c not in (*slots, dates, sites) and not c.has_numbers()]
     kinds = kinds or label_column(dates, sites, others)
     rows = np.repeat(np.arange(len(table.lines)), len(slots))

@@ -199,7 +199,7 @@ def _columns(sheet: Sheet, source: _Source) -> _Columns:
     ends = [(arrivals if is_blank(departures.text(row)) else departures).text(row) for row in rows]
     stamps = Column.of(arrivals.name, [*map(arrivals.text, rows), *ends])
     twice = replace(table, lines=np.tile(table.lines, 2))
-    times = read_times(twice, stamps, source.settings.date_order, source.key, form=None, advice="")
+    times = read_times(twice, stamps, source)
     return _Columns(table, users, arrivals, departures, energies, stamps, times)
 
 

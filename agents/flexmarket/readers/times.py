@@ -9,7 +9,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.readers.dates import YEAR_FIRST, YEAR_LAST, day_ordinal, parse_time
-from flexmarket.readers.settings import SeriesSettings, Source
+from flexmarket.readers.settings import DatedSettings, SeriesSettings, Source
 from flexmarket.readers.table import Column, Table
 
 _TIGHT_END = re.compile(r"(?<=\d:\d\d)[-–](\d\d?:\d\d)$")
@@ -30,24 +30,19 @@ class Times:
         return Times(*(values[rows] for values in vars(self).values()))
 
 
-def series_times(
-    table: Table, column: Column, order: str | None, source: Source[SeriesSettings]
-) -> Times:
-    """Parse a series' times. One of which only the date is clear gets the length `UNREADABLE`."""
-    advice = (
-        f", or set {source.key}.time_format, {source.key}.columns.time or {source.key}.header_row"
-    )
-    return read_times(table, column, order, source.key, source.settings.time_format, advice)
-
-
 def read_times(
-    table: Table, column: Column, order: str | None, key: str, form: str | None, advice: str
+    table: Table, column: Column, source: Source[DatedSettings], usual_order: str | None = None
 ) -> Times:
     """Parse a column of times. Raises InputError for a cell that is none.
 
-    `form` is a stated time format. `advice` ends the error message, and only a series has it.
+    In a series, a time of which only the date is clear gets the length `UNREADABLE`.
+    `usual_order` is the order of day and month in this kind of file, unless a setting states it.
     """
-    is_day_first = bool(form) or (order or _order(table, column, key, bool(advice))) == "dmy"
+    key, is_series = source.key, isinstance(source.settings, SeriesSettings)
+    form = getattr(source.settings, "time_format", None)
+    order = source.settings.date_order or usual_order
+    advice = f", or set {key}.time_format, {key}.columns.time or {key}.header_row" * is_series
+    is_day_first = bool(form) or (order or _order(table, column, key, is_series)) == "dmy"
     # In 00:00-01:00 the second part is a UTC offset, unless it changes all the time.
     are_ranges = len({end[1] for text in column.texts if (end := _TIGHT_END.search(text))}) > 4
     times, causes = [], {}
@@ -58,7 +53,7 @@ def read_times(
         except (ValueError, OverflowError, OSError):
             date = YEAR_FIRST.search(text) or YEAR_LAST.search(text)
             with suppress(ValueError, OverflowError):
-                if advice and date and times and not form:
+                if is_series and date and times and not form:
                     times.append((parse_time(date[0], is_day_first)[0], np.nan, UNREADABLE))
                     continue
             cause = f"{text!r} is no date and time; write it like 2018-06-28 20:00{advice}"
