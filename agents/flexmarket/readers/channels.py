@@ -57,6 +57,10 @@ class SeriesFile:
     def path(self) -> Path:
         return self.table.path
 
+    def error(self, cause: str) -> InputError:
+        """Make the error that refuses the file as a whole."""
+        return self.table.sheet.error(cause)
+
     @cached_property
     def labels(self) -> list[str]:
         return list(dict.fromkeys(channel.label for channel in self.channels))
@@ -66,7 +70,7 @@ class SeriesFile:
         for label in self.labels:
             if words(label) == words(name):
                 return label
-        raise InputError(f"{self.path}: has no column {name!r}{hint_or_choices(name, self.labels)}")
+        raise self.error(f"has no column {name!r}{hint_or_choices(name, self.labels)}")
 
     def numeric_labels(self) -> list[str]:
         """Return the labels of the channels that hold any number."""
@@ -136,7 +140,7 @@ def _split(
         groups = [(site, rows, times[rows]) for site, rows in _groups(table, sites)]
         channels = [Channel(s, c.name, c, rows, own) for s, rows, own in groups for c in others]
     if not channels:
-        raise InputError(f"{table.path}: no column holds values; see {source.key}.header_row")
+        raise table.sheet.error(f"no column holds values; see {source.key}.header_row")
     midnight_s = _counted_from(table.find(header.HOURS), used, times)
     is_at_end = midnight_s is not None or header.is_stamped_at_end(stamps, times)
     zone, unused = header.zone_in(stamps.name), (*left_out, *beside)

@@ -60,8 +60,8 @@ class Resampler:
             scaled = values * spec.factor + spec.offset
             with self._found.collecting():
                 if spec.is_cumulative is None and _looks_cumulative(channel, scaled):
-                    raise InputError(
-                        f"{file.path}: {channel.label!r} only ever rises, like a meter's reading; "
+                    raise file.error(
+                        f"{channel.label!r} only ever rises, like a meter's reading; "
                         f"set {source.key}.cumulative to true or false"
                     )
                 if spec.is_cumulative:

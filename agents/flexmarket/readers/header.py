@@ -9,7 +9,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from flexmarket.errors import InputError
 from flexmarket.readers.dates import UNIX, has_date, is_time
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet, tidy
@@ -61,7 +60,7 @@ def series_table(sheet: Sheet, time: str | None, source: Source[SeriesSettings])
     """Find the table of time series in a sheet. A repeated heading gets a number: `Usage #2`."""
     line = source.settings.header_row
     if line is not None and line not in sheet.lines[:-1]:
-        raise InputError(f"{sheet.path}: {source.key}.header_row: line {line} heads no rows")
+        raise sheet.error(f"{source.key}.header_row: line {line} heads no rows")
     top = _header(sheet, time, source) if line is None else sheet.lines.index(line)
     above, names, below = ([tidy(cell) for cell in sheet.rows[top + i]] for i in (-1, 0, 1))
     first = top + 1
@@ -80,7 +79,7 @@ def table_from(sheet: Sheet, names: list[str], first: int, form: str | None = No
     while last > first and is_footer(sheet.rows[last - 1], form):
         last -= 1
     if not len((table := Table.under(sheet, names, first, last)).lines):
-        raise InputError(f"{sheet.path}: there are no rows under the header")
+        raise sheet.error("there are no rows under the header")
     return table
 
 
@@ -99,8 +98,8 @@ def _header(sheet: Sheet, time: str | None, source: Source[SeriesSettings]) -> i
     above_dates.sort(key=is_dated.__getitem__)
     top = next(iter([i for i in named if i in above_dates] + named + above_dates), None)
     if top is None:
-        raise InputError(
-            f"{sheet.path}: found no header above rows with dates; set {key}.separator, "
+        raise sheet.error(
+            f"found no header above rows with dates; set {key}.separator, "
             f"{key}.header_row or {key}.time_format, or start the table like "
             "timestamp,site,load_kwh,pv_kwh or timestamp,price_eur_mwh"
         )
@@ -189,7 +188,7 @@ def time_columns(table: Table, stated: str | None, form: str | None) -> tuple[Co
     likely = [column for column in usual if column in dated] + dated + usual + timed
     main = table.find((), stated) or next(iter(likely), None)
     if main is None:
-        raise InputError(f"{table.path}: no column holds dates; set columns.time and time_format")
+        raise table.sheet.error("no column holds dates; set columns.time and time_format")
     used = [main, *dated, *usual]
     if all(re.fullmatch(r"[^:]*|.*[ T]00:00(:00)?", text) for text in main.texts):
         clocks = (c for c in table.columns if c is not main and CLOCK.match(c.texts[0]))
@@ -221,8 +220,8 @@ def own_columns(
             is_own = column.texts == main.texts and np.array_equal(column.codes, main.codes)
             is_own |= own == [main] and not time  # the same table's times, written another way
             if not is_own and not time and 2 * len(column.texts) > len(main.texts):
-                raise InputError(
-                    f"{table.path}: has tables side by side, under {main.name!r} and "
+                raise table.sheet.error(
+                    f"has tables side by side, under {main.name!r} and "
                     f"{column.name!r}; choose one with {source.key}.columns.time"
                 )
         if is_own:

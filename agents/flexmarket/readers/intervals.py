@@ -84,9 +84,8 @@ class Timeline:
         """Convert rows that each hold an interval's energy, or its mean power or price."""
         is_held = self._file.vendor == "Home Assistant" and not is_energy  # it logs only changes
         if self.step_s > 1.02 * HOUR_S and not is_held:
-            raise InputError(
-                f"{self._file.path}: its rows are {self.step_s / 60:g} minutes apart; "
-                "at most 60 will do"
+            raise self._file.error(
+                f"its rows are {self.step_s / 60:g} minutes apart; at most 60 will do"
             )
         length_s = np.where(
             channel.times.length_s > 0, channel.times.length_s, self._lengths(channel.times)
@@ -114,8 +113,8 @@ class Timeline:
             return
         apart_s = np.diff(start_s[np.isfinite(values)])
         if len(apart_s) > 8 and apart_s.min() > 1.5 * self.step_s:
-            raise InputError(
-                f"{self._file.path}: {channel.label!r} has a value only every "
+            raise self._file.error(
+                f"{channel.label!r} has a value only every "
                 f"{apart_s.min() / 60:g} minutes, in rows of {self.step_s / 60:g}; name another "
                 f"column in {self._key}.columns, or take its rows with {self._key}.rows"
             )

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from flexmarket.errors import InputError
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.table import Column, Indices, Table, words
@@ -33,8 +32,8 @@ def chosen_rows(table: Table, source: Source[SeriesSettings]) -> tuple[Table, li
     for column, labels in wanted.items():
         assert column is not None
         for label in (label for label in labels if label not in column.texts):
-            raise InputError(
-                f"{table.path}: {source.key}.rows: no row has {label!r} under {column.name!r}"
+            raise table.sheet.error(
+                f"{source.key}.rows: no row has {label!r} under {column.name!r}"
                 f"{hint_or_choices(label, column.texts[:_MOST_LABELS])}"
             )
         kept &= np.array([text in labels for text in column.texts])[column.codes]
@@ -42,7 +41,7 @@ def chosen_rows(table: Table, source: Source[SeriesSettings]) -> tuple[Table, li
     if kept.all():
         return table, []
     if not kept.any():
-        raise InputError(f"{table.path}: {source.key}.rows leaves no row")
+        raise table.sheet.error(f"{source.key}.rows leaves no row")
     columns = [_of_rows(column, np.flatnonzero(kept)) for column in table.columns]
     return replace(table, columns=columns, lines=table.lines[kept]), left_out
 

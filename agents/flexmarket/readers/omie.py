@@ -5,7 +5,6 @@ import re
 from dataclasses import replace
 from zoneinfo import ZoneInfo
 
-from flexmarket.errors import InputError
 from flexmarket.readers.horizon import midnight
 from flexmarket.readers.sheet import Sheet
 from flexmarket.readers.table import words
@@ -26,9 +25,7 @@ def as_table(sheet: Sheet) -> Sheet | None:
         if re.match("omi?e[l ].*mercado", title):
             return _report(sheet)
     except (ValueError, IndexError, StopIteration):
-        raise InputError(
-            f"{sheet.path}: starts like a price file of OMIE, but is not one"
-        ) from None
+        raise sheet.error("starts like a price file of OMIE, but is not one") from None
     return None
 
 

@@ -70,8 +70,8 @@ def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
         same = [label for label in labels if re.search(rf"\b({wanted})\b", words(label))]
         same = [label for label in same if words(label) == words(stated.get(quantity, ""))] or same
         if len(same) > 1:
-            raise InputError(
-                f"{file.path}: both {same[0]!r} and {same[1]!r} may be the {quantity} price; "
+            raise file.error(
+                f"both {same[0]!r} and {same[1]!r} may be the {quantity} price; "
                 f"set {source.key}.columns.{quantity}"
             )
         if quantity in stated and not same:
@@ -97,12 +97,12 @@ def _spec(
     if column and not foreign and not money.is_euro:
         foreign = next(filter(None, (money_in(text).foreign for text in column.texts)), None)
     if foreign and rate is None:
-        raise InputError(
-            f"{file.path}: {label!r} is in {foreign}, but the scenario is in EUR; set "
+        raise file.error(
+            f"{label!r} is in {foreign}, but the scenario is in EUR; set "
             f"{key}.exchange_rate to the euros that one whole unit of that currency is worth"
         )
     if money.is_euro and rate is not None:
-        raise InputError(f"{file.path}: {label!r} is in EUR; remove {key}.exchange_rate")
+        raise file.error(f"{label!r} is in EUR; remove {key}.exchange_rate")
     stated = None
     if money.is_understood and "kwh" in name:
         stated = "ct/kWh" if money.is_cents else "EUR/kWh"
@@ -112,8 +112,8 @@ def _spec(
     if money.is_euro or money.is_cents or foreign or "mwh" in name or unit == "EUR/MWh":
         source.agreed_unit(file.path, label, stated)
     if (known := unit or stated) is None:
-        raise InputError(
-            f"{file.path}: {label!r} states no known unit; set {key}.unit to one of "
+        raise file.error(
+            f"{label!r} states no known unit; set {key}.unit to one of "
             f"{', '.join(_UNITS)}, and {key}.exchange_rate if the currency is not the euro"
         )
     shown = f"{known} at an exchange rate of {rate:g}" if rate else known

@@ -116,24 +116,22 @@ def _unit(file: SeriesFile, label: str, source: _Source, sites: set[str]) -> str
     stated, key = unit_in(label), source.key
     other = re.search(r"\b(k?va|k?var|k?vah|k?varh|[mg]j|gwh?|m3)$", words(label))
     if not stated and other and not {other[0]} < sites:
-        raise InputError(
-            f"{file.path}: {label!r} is in {other[0]}, not in one of {', '.join(UNITS)}; "
+        raise file.error(
+            f"{label!r} is in {other[0]}, not in one of {', '.join(UNITS)}; "
             f"name another column in {key}.columns"
         )
     if not stated and (column := file.table.find(["unit", "units", "uom", "einheit", "unite"])):
         rows = np.concatenate([each.rows for each in file.channels if each.label == label])
         units = {unit_in(column.texts[code]) for code in np.unique(column.codes[rows])} - {None}
         if len(units) > 1:
-            raise InputError(
-                f"{file.path}: the unit of {label!r} changes from row to row; take the rows of "
+            raise file.error(
+                f"the unit of {label!r} changes from row to row; take the rows of "
                 f"one with {key}.rows"
             )
         stated = next(iter(units), None)
     if unit := source.agreed_unit(file.path, label, stated) or _USUAL_UNITS.get(file.vendor):
         return unit
-    raise InputError(
-        f"{file.path}: {label!r} states no unit; set {key}.unit to one of {', '.join(UNITS)}"
-    )
+    raise file.error(f"{label!r} states no unit; set {key}.unit to one of {', '.join(UNITS)}")
 
 
 def _is_absent(file: SeriesFile, channel: Channel, quantity: str) -> bool:
@@ -147,9 +145,7 @@ def _is_absent(file: SeriesFile, channel: Channel, quantity: str) -> bool:
 def _check_names(file: SeriesFile, names: set[str], source: _Source) -> None:
     for name in sorted(names):
         if len(name) > NAME_LENGTH:
-            raise InputError(
-                f"{file.path}: the name {name[:30]!r}... is longer than {NAME_LENGTH} characters"
-            )
+            raise file.error(f"the name {name[:30]!r}... is longer than {NAME_LENGTH} characters")
     encoding, advice = file.table.sheet.encoding, f"set {source.key}.encoding"
     source.findings.warnings += doubts(file.path, encoding, sorted(names), advice)
 

@@ -91,8 +91,8 @@ def quantities_of(file: SeriesFile, source: _Source, usual: str) -> dict[str, Qu
     if not settings.pv_file:
         kinds |= {file.label(name): Quantity(q) for q, names in stated.items() for name in names}
     if file.split_by and not kinds:
-        raise InputError(
-            f"{file.path}: its rows differ by {file.split_by!r}, into {_shown(numeric)}; name them "
+        raise file.error(
+            f"its rows differ by {file.split_by!r}, into {_shown(numeric)}; name them "
             f"in {key}.columns.load, .pv, .bought or .sold, or take some with {key}.rows; if the "
             f"file holds several sites, set {key}.columns.site"
         )
@@ -158,8 +158,8 @@ def _plain(
         if are_copies and len(set(map(unit_in, same))) == 1:
             kinds = {label: kind for label, kind in kinds.items() if label not in same[1:]}
         else:
-            raise InputError(
-                f"{file.path}: both {same[0]!r} and {same[1]!r} may be the {quantity}; "
+            raise file.error(
+                f"both {same[0]!r} and {same[1]!r} may be the {quantity}; "
                 f"set {key}.columns.{quantity}"
             )
     return kinds
@@ -204,8 +204,8 @@ def _check_parts(file: SeriesFile, kinds: Mapping[str, str], key: str) -> None:
             # Home Assistant names a second device of one model like the first, with a number.
             is_part = its < others and not all(map(str.isdecimal, others - its))
             if is_part or (its - others) & {"total", "today", "daily", "monthly", "power"}:
-                raise InputError(
-                    f"{file.path}: {one!r} and {other!r} may count the same energy; list those "
+                raise file.error(
+                    f"{one!r} and {other!r} may count the same energy; list those "
                     f"that add up in {key}.columns.{quantity}"
                 )
 
@@ -236,15 +236,13 @@ def _check_complete(file: SeriesFile, found: set[str], rest: list[str], source: 
         is_long = file.channels[0].site is not None
         wide = "" if is_long else f", or {key}.wide = true if each column is a site"
         meter = f", or the meter's {key}.columns.bought and {key}.columns.sold"
-        raise InputError(
-            f"{file.path}: found no load among {shown}; set {key}.columns.load"
-            f"{meter if is_one_home else wide}"
+        raise file.error(
+            f"found no load among {shown}; set {key}.columns.load{meter if is_one_home else wide}"
         )
     rest = [label for label in rest if _quantity(_bare(label)) is None]
     if rest and "pv" not in found and settings.columns.pv is None and not settings.pv_file:
-        raise InputError(
-            f"{file.path}: is the PV among {_shown(rest)}? Set {key}.columns.pv to it, or to [] "
-            "for none"
+        raise file.error(
+            f"is the PV among {_shown(rest)}? Set {key}.columns.pv to it, or to [] for none"
         )
 
 
@@ -272,8 +270,8 @@ def _check_sites(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Sourc
         source.findings.warnings.append(f"{doubt}, or set {key}.wide = true if they are sites.")
     totals = [label for label, site in sites.items() if re.fullmatch(_TOTAL, site)]
     if 0 < len(totals) < len(sites) and settings.only is None:
-        raise InputError(
-            f"{file.path}: {_shown(totals)} would count the other sites twice; list that in "
+        raise file.error(
+            f"{_shown(totals)} would count the other sites twice; list that in "
             f"{key}.columns.ignore, or name it in {key}.columns.load if all is one site"
         )
 
@@ -300,8 +298,8 @@ def _check_ignored(
         if "%" in label or re.search(_NO_FLOW, name):
             continue
         if is_derived and re.search(_BATTERY, name) and not re.search(_NO_BATTERY_FLOW, name):
-            raise InputError(
-                f"{file.path}: the meter includes the battery, {label!r}; name the home's own load "
+            raise file.error(
+                f"the meter includes the battery, {label!r}; name the home's own load "
                 f"in {key}.load, or the battery's flows in {key}.charge and {key}.discharge"
             )
         is_load = re.search(rf"\b({_NAMES['load']}|{_HOME})\b", name) and unit_in(label)

@@ -282,7 +282,7 @@ def _hours(log: _Columns, source: _Source) -> tuple[Array, Array]:
     settings, (table, _, arrivals, departures, _, both, times) = source.settings, log
     is_open = np.array([is_blank(departures.text(row)) for row in range(len(table.lines))])
     if not (times.wall_s % 86_400).any() and not any(":" in text for text in both.texts):
-        raise InputError(f"{table.path}: {arrivals.name!r} holds dates without the time of day")
+        raise table.sheet.error(f"{arrivals.name!r} holds dates without the time of day")
     horizon = source.horizon
     zone = settings.stated_zone or zone_in(arrivals.name) or horizon.zone
     keeps_clock = not settings.timezone and np.nan_to_num(times.offset_s).any()

@@ -51,6 +51,10 @@ class Sheet:
     def __str__(self) -> str:
         return f"{self.encoding}, separated by {self.separator!r}" if self.encoding else self.kind
 
+    def error(self, cause: str) -> InputError:
+        """Make the error that refuses the file as a whole."""
+        return InputError(f"{self.path}: {cause}")
+
     def head(self) -> list[list[str]]:
         """Return the tidied rows at the top, among which the header is searched for."""
         return [[tidy(cell) for cell in row] for row in self.rows[:TITLE_ROWS]]

@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from flexmarket.errors import InputError
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.header import SITES
 from flexmarket.readers.problems import did_you_mean, hint_or_choices
@@ -44,7 +43,7 @@ def read_sites(
     sheet = read_sheet(source.folder / name, source)
     tops = (i for i, row in enumerate(sheet.rows) if set(map(words, row)) & set(SITES))
     if (top := next(tops, None)) is None:
-        raise InputError(f"{sheet.path}: found no header with the column 'site'")
+        raise sheet.error("found no header with the column 'site'")
     table = Table.under(sheet, [tidy(cell) for cell in sheet.rows[top]], top + 1)
     names = table.find(SITES)
     assert names is not None  # it marked the header

@@ -109,14 +109,14 @@ def _timed(sheet: Sheet, source: _Source) -> Sheet:
         is_named = any(re.search("time|date|zeit", words(cell)) for cell in sheet.rows[0])
         if has_times or is_named or settings.columns.time or settings.time_format:
             return sheet
-        raise InputError(
-            f"{sheet.path}: found no times; name their column in {key}.columns.time or, if there "
+        raise sheet.error(
+            f"found no times; name their column in {key}.columns.time or, if there "
             f"is none, set {key}.first_time and {key}.step_minutes"
         )
     if has_times:
-        raise InputError(f"{sheet.path}: has times of its own; remove {key}.first_time")
+        raise sheet.error(f"has times of its own; remove {key}.first_time")
     if header is None:
-        raise InputError(f"{sheet.path}: found no header above rows with numbers")
+        raise sheet.error("found no header above rows with numbers")
     names, top = head[header], header + 1
     if not is_data[top] and not all(map(is_blank, head[top])):  # a row of units
         names, top = stacked(names, head[top]), top + 1
@@ -153,8 +153,8 @@ def _unit(file: SeriesFile, channel: Channel, source: _Source) -> str:
     (values,) = file.values([channel], source)
     values = values[values < _MOST_K]  # beyond it are marks for missing values, such as 999
     if values.size and (high := np.quantile(values, 0.98, method="higher")) > _DOUBTFUL_C:
-        raise InputError(
-            f"{file.path}: {label!r} reaches {high:g}, which looks like "
+        raise file.error(
+            f"{label!r} reaches {high:g}, which looks like "
             f'{"kelvin" if high > 150 else "Fahrenheit"}; set {source.key}.unit to "C", "F" or "K"'
         )
     return "C"
