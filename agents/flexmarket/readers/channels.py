@@ -85,13 +85,8 @@ class SeriesFile:
         return (parsed[channel.column][channel.rows] for channel in chosen)
 
 
-def series_file(
-    sheet: Sheet, source: Source[SeriesSettings], time: str | None, site: str | None = None
-) -> SeriesFile:
-    """Split a sheet into channels. Rows that cannot be read must lie far from the horizon.
-
-    `time` and `site` name those columns if their names are unusual.
-    """
+def series_file(sheet: Sheet, source: Source[SeriesSettings]) -> SeriesFile:
+    """Split a sheet into channels. Rows that cannot be read must lie far from the horizon."""
 
     def sound_rows(file: SeriesFile) -> SoundRows:
         wall_s = np.full(len(file.table.lines), np.nan)
@@ -104,21 +99,20 @@ def series_file(
         known = np.isfinite(wall_s)
         return SoundRows(file.table.lines[known].astype(float), wall_s[known], near)
 
-    sheet = omie.as_table(sheet) or header.with_timestamps(sheet, time)
-    split = partial(_split, source=source, time=time, site=site)
-    return salvaged(sheet, split, sound_rows, source.findings)
+    sheet = omie.as_table(sheet) or header.with_timestamps(sheet, source.stated_column("time"))
+    return salvaged(sheet, partial(_split, source=source), sound_rows, source.findings)
 
 
-def _split(
-    sheet: Sheet, source: Source[SeriesSettings], time: str | None, site: str | None
-) -> SeriesFile:
-    table, left_out = chosen_rows(header.series_table(sheet, time, source), source)
-    sites = table.find(header.SITES, site)
+def _split(sheet: Sheet, source: Source[SeriesSettings]) -> SeriesFile:
+    table, left_out = chosen_rows(header.series_table(sheet, source), source)
+    sites = table.find(header.SITES, source.stated_column("site"))
     table.check_filled(sites)
     if sum(bool(_SLOT.fullmatch(column.name)) for column in table.columns) >= 23:
         return replace(_day_rows(table, sites, source), left_out=tuple(left_out))
-    table, beside = header.own_columns(table, time, source)
-    stamps, used = header.time_columns(table, time, source.settings.time_format)
+    table, beside = header.own_columns(table, source)
+    stamps, used = header.time_columns(
+        table, source.stated_column("time"), source.settings.time_format
+    )
     is_entsoe = "mtu" in words(stamps.name).split()
     times = read_times(table, stamps, source, "dmy" if is_entsoe else None)
     others = [column for column in table.columns if column not in (*used, sites)]

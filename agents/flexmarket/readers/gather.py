@@ -15,6 +15,7 @@ from flexmarket.readers.findings import Findings, abridged, all_at_once
 from flexmarket.readers.flaws import passed_over
 from flexmarket.readers.intervals import Axis, Intervals, Timeline, offset_advice, subject
 from flexmarket.readers.limits import check_size
+from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.table import words
 
 #: A home uses far less than this in one interval.
@@ -42,8 +43,8 @@ class ChannelSpec:
 class Resampler:
     """Collects the channels of several files, and resamples them onto the periods."""
 
-    def __init__(self, axis: Axis) -> None:
-        self._axis = axis
+    def __init__(self, source: Source[SeriesSettings]) -> None:
+        self.axis = Axis(source)
         self._parts: dict[tuple[str | None, str, str], _Parts] = {}
         self._spans_s: list[float] = []
         self._found = Findings()
@@ -52,9 +53,9 @@ class Resampler:
         self, file: SeriesFile, specs: Mapping[Channel, ChannelSpec], joined: bool = False
     ) -> None:
         """With `joined`, a quantity is one series whatever its heading, in place of their sum."""
-        channels, source = list(specs), self._axis.source
-        check_size(file.path, len({m.site for m in specs.values()}), len(self._axis.starts_s))
-        timeline = Timeline(file, channels, self._axis)
+        channels, source = list(specs), self.axis.source
+        check_size(file.path, len({m.site for m in specs.values()}), len(self.axis.starts_s))
+        timeline = Timeline(file, channels, self.axis)
         for channel, values in zip(channels, file.values(channels, source), strict=True):
             spec = specs[channel]
             scaled = values * spec.factor + spec.offset
@@ -76,7 +77,7 @@ class Resampler:
 
     def rates(self) -> dict[str | None, dict[str, Array]]:
         """Return the mean power or price of each period, by site and quantity. Channels add up."""
-        source = self._axis.source
+        source = self.axis.source
         source.findings.notes += abridged(self._found.notes)
         found: dict[str | None, dict[str, Array]] = {}
         filled, spellings = 0, defaultdict[str, set[str | None]](set)
@@ -89,7 +90,7 @@ class Resampler:
                 with findings.collecting():
                     twins = spellings[words(site or "")] - {site}
                     twin = min(map(str, twins), default=None)
-                    rates, gaps = _mean_rates(parts, site, label, self._axis, twin)
+                    rates, gaps = _mean_rates(parts, site, label, self.axis, twin)
                     own, filled = found.setdefault(site, {}), filled + gaps
                     own[quantity] = own.get(quantity, 0.0) + rates
         if filled:
@@ -100,11 +101,11 @@ class Resampler:
         return found
 
     def _refuse_other_dates(self) -> None:
-        (first_s, last_s), key = self._axis.span_s, self._axis.source.key
+        (first_s, last_s), key = self.axis.span_s, self.axis.source.key
         parts = [part for parts in self._parts.values() for part in parts]
         if parts and not any(((p.end_s > first_s) & (p.start_s < last_s)).any() for _, p in parts):
-            date = self._axis.source.settings.date or self._axis.source.horizon.date
-            start = self._axis.source.horizon.start
+            date = self.axis.source.settings.date or self.axis.source.horizon.date
+            start = self.axis.source.horizon.start
             since = f" from {start}" if minutes(start) else ""
             first, last = (
                 dt.datetime.fromtimestamp(s, dt.UTC).date()

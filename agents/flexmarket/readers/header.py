@@ -56,12 +56,12 @@ def time_words(name: str) -> str:
     return re.sub(r" (utc|gmt|[cew]es?t|local)\b", "", words(name))
 
 
-def series_table(sheet: Sheet, time: str | None, source: Source[SeriesSettings]) -> Table:
+def series_table(sheet: Sheet, source: Source[SeriesSettings]) -> Table:
     """Find the table of time series in a sheet. A repeated heading gets a number: `Usage #2`."""
     line = source.settings.header_row
     if line is not None and line not in sheet.lines[:-1]:
         raise sheet.error(f"{source.key}.header_row: line {line} heads no rows")
-    top = _header(sheet, time, source) if line is None else sheet.lines.index(line)
+    top = _header(sheet, source) if line is None else sheet.lines.index(line)
     above, names, below = ([tidy(cell) for cell in sheet.rows[top + i]] for i in (-1, 0, 1))
     first = top + 1
     if _holds_units(below):
@@ -83,10 +83,10 @@ def table_from(sheet: Sheet, names: list[str], first: int, form: str | None = No
     return table
 
 
-def _header(sheet: Sheet, time: str | None, source: Source[SeriesSettings]) -> int:
+def _header(sheet: Sheet, source: Source[SeriesSettings]) -> int:
     """The index of the row of headings. A preamble may be a short table with dates itself."""
     rows = sheet.head()
-    usual = {*STARTS, *DATES, *ENDS, time_words(time or "time")}
+    usual = {*STARTS, *DATES, *ENDS, time_words(source.stated_column("time") or "time")}
     form, key = source.settings.time_format, source.key
     is_timed = [any(is_time(cell, form) for cell in row) for row in rows]
     is_dated = [timed or any(map(has_date, row)) for timed, row in zip(is_timed, rows, strict=True)]
@@ -208,10 +208,9 @@ def _joined(table: Table, dates: Column, clocks: Column) -> Column:
     return Column.of(name, (f"{days[day]} {hours[hour]}" for day, hour in pairs))
 
 
-def own_columns(
-    table: Table, time: str | None, source: Source[SeriesSettings]
-) -> tuple[Table, list[str]]:
+def own_columns(table: Table, source: Source[SeriesSettings]) -> tuple[Table, list[str]]:
     """Of tables side by side, keep those with the chosen times. Also name the other columns."""
+    time = source.stated_column("time")
     main = time_columns(table, time, source.settings.time_format)[1][0]
     base = re.sub(r" #\d+$", "", main.name)
     own, beside, is_own = list[Column](), [], True

@@ -35,7 +35,7 @@ def json_rows(
         key: [record.get(key) for record in records]
         for key in dict.fromkeys(key for record in records for key in record)
     }
-    stated = getattr(getattr(source.settings, "columns", None), "time", None)
+    stated = source.stated_column("time")
     times = [key for key, cells in columns.items() if key == stated or _is_time(key, cells[0])]
     unit = " ".join(_unit(path, key, columns.pop(key)) for key in list(columns) if _is_unit(key))
     names = dict[str, str]()

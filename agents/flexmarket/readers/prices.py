@@ -11,7 +11,6 @@ from flexmarket.readers.channels import SeriesFile, series_file
 from flexmarket.readers.currency import money_in
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
-from flexmarket.readers.intervals import Axis
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import read_sheet
 from flexmarket.readers.table import words
@@ -49,11 +48,11 @@ class PriceSettings(SeriesSettings):
 
 def read_prices(source: Source[PriceSettings]) -> dict[str, Array]:
     """Read whichever of the `buy`, `sell` and `spot` prices the files hold, in EUR/kWh."""
-    resampler = Resampler(Axis(source))
+    resampler = Resampler(source)
     with all_at_once() as findings:
         for path in files_named(source.settings.file, source.folder):
             with findings.collecting():
-                file = series_file(read_sheet(path, source), source, source.settings.columns.time)
+                file = series_file(read_sheet(path, source), source)
                 if len({channel.site for channel in file.channels}) > 1:
                     raise InputError(f"{path}: holds prices by site; give each tariff its own file")
                 labels = _labels(file, source)

@@ -43,22 +43,20 @@ _NOISE_KW = 0.1
 
 def read_profiles(source: _Source, hot_water: bool = False) -> Profiles:
     """Read each site's load, PV and, if asked, hot water. Sites keep the files' order."""
-    settings, key, axis = source.settings, source.key, Axis(source)
-    hours = source.horizon.period_hours
-    resampler, homes = Resampler(axis), dict[str | None, Path]()
+    settings, key, hours = source.settings, source.key, source.horizon.period_hours
+    resampler, homes = Resampler(source), dict[str | None, Path]()
     loads = files_named(settings.file, source.folder)
     panels = files_named(settings.pv_file, source.folder)
     with all_at_once() as findings:
         for path, usual in [*((p, "load") for p in loads), *((p, "pv") for p in panels)]:
             with findings.collecting():
-                sheet = read_sheet(path, source)
-                file = series_file(sheet, source, settings.columns.time, settings.columns.site)
+                file = series_file(read_sheet(path, source), source)
                 name = loads[0].stem if len(loads) == len(panels) == 1 else path.stem
                 if specs := _specs(file, source, usual, name, hot_water):
                     resampler.add(file, specs)
                     homes.update({m.site: path for m in specs.values() if m.site not in homes})
         with findings.collecting():
-            rates = resampler.rates()
+            rates, axis = resampler.rates(), resampler.axis
         for name in sorted(set(settings.only or ()) - set(homes)) if not findings.problems else ():
             findings.problems.append(f"{loads[0]}: has no site {name!r} of {key}.only")
     check_size(loads[0], len(rates), len(axis.starts_s))

@@ -109,6 +109,10 @@ class Source(Generic[S]):
     #: The run's days, on which the data is laid.
     horizon: Calendar
 
+    def stated_column(self, name: str) -> str | None:
+        """Return the heading that `columns.<name>` states, if there is such a setting."""
+        return getattr(getattr(self.settings, "columns", None), name, None)
+
     def agreed_unit(self, path: Path, heading: str, stated: str | None) -> str | None:
         """Return the unit that the file states, or else the `unit` setting. They may not differ."""
         unit = getattr(self.settings, "unit", None)

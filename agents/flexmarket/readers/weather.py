@@ -16,7 +16,6 @@ from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.header import stacked
-from flexmarket.readers.intervals import Axis
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet, read_sheet
 from flexmarket.readers.table import any_number, is_blank, words
@@ -71,13 +70,12 @@ _Source = Source[WeatherSettings]
 
 def read_weather(source: _Source) -> Array:
     """Read the mean outdoor temperature of each period, in degrees Celsius."""
-    settings, resampler = source.settings, Resampler(Axis(source))
+    settings, resampler = source.settings, Resampler(source)
     paths = files_named(settings.file, source.folder)
     with all_at_once() as findings:
         for path in paths:
             with findings.collecting():
-                sheet = _timed(read_sheet(path, source), source)
-                file = series_file(sheet, source, settings.columns.time)
+                file = series_file(_timed(read_sheet(path, source), source), source)
                 label = _label(file, source)
                 if len(own := [each for each in file.channels if each.label == label]) > 1:
                     raise InputError(f"{path}: holds the weather of several places; keep one")

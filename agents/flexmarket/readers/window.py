@@ -110,7 +110,7 @@ def _date_readers(
     sample: list[str], headings: list[list[str]], source: Source[FileSettings]
 ) -> list[Callable[[list[str]], tuple[int, ...]]]:
     """Return, for each column of dates, a function from a row to the days that it may mean."""
-    form, stated = getattr(source.settings, "time_format", None) or "", _stated(source, "time")
+    form, stated = getattr(source.settings, "time_format", None) or "", source.stated_column("time")
     is_formatted = ["%y" in form.lower() and possible_days(cell, form) for cell in sample]
 
     def reader(place: int) -> Callable[[list[str]], tuple[int, ...]]:
@@ -120,7 +120,7 @@ def _date_readers(
     places = [
         place
         for place, (cell, names) in enumerate(zip(sample, headings, strict=True))
-        if stated in names
+        if (stated and stated.lower() in names)
         or is_formatted[place]
         or (possible_days(cell) and (DATE.search(cell) or any(map(_TIME_HEADING.search, names))))
     ]
@@ -135,7 +135,7 @@ def _label_reader(
 ) -> Callable[[list[str]], object]:
     """A function from a row to the cells that name its site or its channel."""
     label = getattr(source.settings, "label_column", None)
-    stated = {_stated(source, "site"), label and label.lower()}
+    stated = {name.lower() for name in (source.stated_column("site"), label) if name}
     places = [
         place
         for place, (cell, names) in enumerate(zip(sample, headings, strict=True))
@@ -145,8 +145,3 @@ def _label_reader(
         or any(map(_SITE_HEADING.search, names))
     ]
     return itemgetter(*places[:8]) if places else len
-
-
-def _stated(source: Source[FileSettings], column: str) -> str | None:
-    name = getattr(getattr(source.settings, "columns", None), column, None)
-    return name.lower() if name else None
