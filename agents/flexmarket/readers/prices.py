@@ -1,14 +1,13 @@
 """Prices from files."""
 
 import re
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import SeriesFile, series_file
-from flexmarket.readers.currency import money_in
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.settings import SeriesSettings, Source
@@ -22,6 +21,16 @@ _NAMES = {
     "sell": r"sell|selling|export|feed in",
     "spot": r"day ahead|spot|spain",
 }
+_CENTS = r"c|ct|cts|cents?|eurocents?|snt|senti|centimes?|centimos?"
+_EURO = r"eur|euros?"
+_OTHERS = (
+    r"usd|gbp|aud|nzd|cad|chf|sek|nok|dkk|isk|pln|czk|huf|ron|bgn|rsd|uah|jpy|cny|inr|brl|zar"
+    r"|zł|zl|kr|kc|ft|lei|fr|dollars?|pounds?"
+)
+_OTHER_CENTS = r"p|pence|ore|øre|gr|rp|rappen"
+_NO_MONEY = r"pri[cjxs]\w*|pre[cis]\w*|cost|rate|tariff?|buy|sell|spot|import|export|ahead|value|e"
+#: Words that say what a price includes, and may stand where a currency would.
+_QUALIFIERS = r"vat|iva|tva|btw|mwst|ttc|tax|taxes|net|netto|gross|brutto|total|energy|electricity"
 
 
 class PriceColumns(Settings):
@@ -44,6 +53,36 @@ class PriceSettings(SeriesSettings):
     """For a file in another currency: the euros that one unit of it is worth, such as 0.23 for
     PLN. `unit` then stands for that currency and its hundredth."""
     columns: PriceColumns = Field(default_factory=PriceColumns)
+
+
+class _Money(NamedTuple):
+    """What a heading says of its money."""
+
+    #: The name of a currency other than the euro.
+    foreign: str | None
+    is_cents: bool
+    is_euro: bool
+    #: False if something else stands where the currency should.
+    is_understood: bool
+
+
+def _money_in(heading: str) -> _Money:
+    """Read the currency of a heading such as `price (zł/MWh)`."""
+    name = words(heading)
+    per = re.search(r"([^\W\d_]+)\.? ?(/|per ) ?[km]wh", heading, re.IGNORECASE)
+    token = per[1] if per else ""
+    is_known = (
+        re.fullmatch(f"{_CENTS}|{_EURO}|{_NO_MONEY}|{_QUALIFIERS}|", words(token)) is not None
+    )
+    small = re.search(rf"\b({_OTHER_CENTS})( per)? [km]wh\b", name)
+    is_euro = re.search(rf"\b({_EURO})\b", name) is not None
+    named = None if is_euro else re.search(rf"\b({_OTHERS})\b(?<!\bfr)", name)
+    sign = re.search(r"[£$¢¥₹₺₽₴]", heading)
+    is_code = re.fullmatch(_OTHERS, words(token)) or re.fullmatch("[A-Z]{3}", token)
+    found = sign or small or named
+    foreign = token if is_code and not is_known else found[found.re.groups > 0] if found else None
+    is_cents = bool(small or "¢" in heading or re.search(rf"\b({_CENTS})\b", name))
+    return _Money(foreign, is_cents, is_euro and not foreign, is_known or is_euro or bool(foreign))
 
 
 def read_prices(source: Source[PriceSettings]) -> dict[str, Array]:
@@ -91,10 +130,10 @@ def _spec(
     file: SeriesFile, label: str, quantity: str, source: Source[PriceSettings]
 ) -> ChannelSpec:
     name, unit, key = words(label), source.settings.unit, source.key
-    money, rate = money_in(label), source.settings.exchange_rate
+    money, rate = _money_in(label), source.settings.exchange_rate
     foreign, column = money.foreign, file.table.find(["currency", "unit", "wahrung", "devise"])
     if column and not foreign and not money.is_euro:
-        foreign = next(filter(None, (money_in(text).foreign for text in column.texts)), None)
+        foreign = next(filter(None, (_money_in(text).foreign for text in column.texts)), None)
     if foreign and rate is None:
         raise file.error(
             f"{label!r} is in {foreign}, but the scenario is in EUR; set "

@@ -9,14 +9,13 @@ import numpy as np
 
 from flexmarket.base import NAME_LENGTH, Array
 from flexmarket.errors import InputError
-from flexmarket.readers.balance import check_balance
 from flexmarket.readers.channels import Channel, SeriesFile, series_file
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.intervals import Axis
 from flexmarket.readers.limits import check_size
 from flexmarket.readers.profile_settings import ProfileSettings
-from flexmarket.readers.quantities import UNITS, quantities_of, unit_in
+from flexmarket.readers.quantities import UNITS, check_balance, quantities_of, unit_in
 from flexmarket.readers.settings import Source
 from flexmarket.readers.sheet import read_sheet
 from flexmarket.readers.table import words

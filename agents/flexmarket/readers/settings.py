@@ -95,6 +95,7 @@ class SeriesSettings(DatedSettings):
 
 
 S = TypeVar("S", bound=FileSettings, covariant=True)
+_Table = TypeVar("_Table", bound=FileSettings)
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,6 @@ class LoadContext:
     seed: int
     findings: Findings
 
-    def source(self, settings: S, key: str) -> Source[S]:
+    def source(self, settings: _Table, key: str) -> Source[_Table]:
         """Return the source of the files that the table `key` names."""
         return Source(settings, key, self.path.parent, self.findings, self.horizon)

@@ -10,8 +10,8 @@ from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import BuyerTerms
 from flexmarket.readers.settings import LoadContext
 from flexmarket.scenario.flex_requests import read_flex_requests
-from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.needs import CapacityTable, PositionTable, RequestTable
+from flexmarket.scenario.portfolio import Groups
 from flexmarket.scenario.validation import located
 
 _ONLY_FOR = {"zone": "dso", "capacity": "dso", "portfolio": "brp", "position": "brp"}

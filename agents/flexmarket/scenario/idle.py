@@ -14,12 +14,11 @@ from flexmarket.readers.sessions import SessionSettings
 from flexmarket.readers.settings import FileSettings
 from flexmarket.readers.sites import Row
 from flexmarket.readers.weather import WeatherSettings
-from flexmarket.scenario.demand import EvTable
 from flexmarket.scenario.needs import session_starts
 from flexmarket.scenario.portfolio import GridConnection
 from flexmarket.scenario.prices import PRICE_PARTS, Prices
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.scenario.schema import ScenarioFile
+from flexmarket.scenario.schema import EvTable, ScenarioFile
 
 #: Each item holds the keys without effect (perhaps none), the reason, and how to give them effect.
 _Idle = Iterator[tuple[list[str], str, str]]

@@ -20,10 +20,9 @@ from flexmarket.readers.sites import Row
 from flexmarket.scenario.bundled import DEFAULT, FILE_NAME, bundled_files
 from flexmarket.scenario.consistency import oddities, overloads
 from flexmarket.scenario.grid import check_flow
-from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.homes import homes_of, own_loads_kwh
 from flexmarket.scenario.idle import idle_warnings
-from flexmarket.scenario.portfolio import build_site
+from flexmarket.scenario.portfolio import Groups, build_site
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.scenario.schema import ScenarioFile
 from flexmarket.scenario.settings_file import read_settings

@@ -1,7 +1,7 @@
 """The sites of a scenario: their profiles, and each one's equipment, zone and BRP."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,11 +12,11 @@ from flexmarket.devices.device import Device, DeviceSettings, Home
 from flexmarket.errors import InputError
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.limits import check_size
+from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.profile_settings import ProfileSettings
 from flexmarket.readers.profiles import Profiles, read_profiles
 from flexmarket.readers.settings import FileSettings, LoadContext
 from flexmarket.readers.sites import Row, read_sites
-from flexmarket.scenario.groups import Groups
 from flexmarket.scenario.synthetic import synthetic_profiles
 from flexmarket.scenario.synthetic_habits import varied
 from flexmarket.scenario.validation import bound_rounded_to, explain
@@ -65,6 +65,24 @@ class GridConnection(Settings):
     """The most that it can feed in."""
     curtailment_eur_kwh: float = Field(0.0, ge=0)
     """The penalty on PV energy that it leaves unused."""
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The group of each site that has one. A group that is `listed` may be empty."""
+
+    column: str
+    of_site: Mapping[str, str]
+    listed: tuple[str, ...]
+
+    def members(self, name: str) -> frozenset[str]:
+        """The sites of a group. Raises ValueError if there is no such group."""
+        names = dict.fromkeys([*self.listed, *self.of_site.values()])
+        if name not in names:
+            advice = f"; set sites.{self.column}s, or give sites.file a {self.column} column"
+            hint = hint_or_choices(name, names) if names else advice
+            raise ValueError(f"no site has the {self.column} {name!r}{hint}")
+        return frozenset(site for site, group in self.of_site.items() if group == name)
 
 
 class Equipment(NamedTuple):

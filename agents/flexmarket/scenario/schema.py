@@ -1,4 +1,4 @@
-"""The scenario file as a whole. Each part of the product brings its own table."""
+"""The scenario file as a whole. Most tables come from the part that uses them."""
 
 from functools import cache
 from typing import Any, ClassVar, Literal, Self
@@ -8,6 +8,7 @@ from pydantic import Field, create_model, model_validator
 from flexmarket.base import Settings
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.devices.device import Device
+from flexmarket.devices.ev.settings import Charger
 from flexmarket.devices.registry import BUILT_IN, load_device
 from flexmarket.errors import InputError
 from flexmarket.market.rolling import Rolling
@@ -15,14 +16,48 @@ from flexmarket.market.terms import MarketRules
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.problems import hint_or_choices
+from flexmarket.readers.sessions import SessionSettings
+from flexmarket.readers.weather import WeatherSettings
 from flexmarket.roles.timing import Timing
 from flexmarket.scenario.buyers import BuyerTable
-from flexmarket.scenario.demand import EvTable, WeatherTable
 from flexmarket.scenario.grid import GridTable
 from flexmarket.scenario.outside import Outside
 from flexmarket.scenario.portfolio import ProfilesTable, SitesTable
 from flexmarket.scenario.prices import Prices
 from flexmarket.transport.faults import Faults
+
+
+class WeatherTable(WeatherSettings):
+    """The `[weather]` table, for heat pumps. Synthetic homes need none."""
+
+    synthetic: bool = False
+    """Give measured homes the synthetic climate of `profiles.latitude_deg`, in place of a file."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.file and self.synthetic:
+            raise ValueError("set only one of file and synthetic")
+        return self
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.file or self.synthetic)
+
+
+class EvTable(SessionSettings, Charger):
+    """The `[ev]` table: each home's charger, and where its sessions come from."""
+
+    synthetic: bool = False
+    """Give measured homes synthetic sessions, in place of a file."""
+    assign: Literal["by_name", "in_order"] = "by_name"
+    """How the log's users meet the homes. `in_order` gives each home with a car the next user."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.file and self.synthetic:
+            raise ValueError("set only one of file and synthetic")
+        return self
+
 
 #: The tables that add the settings of a data file to those of their device.
 _WITH_FILES: dict[str, type[Settings]] = {"ev": EvTable}
