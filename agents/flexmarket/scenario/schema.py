@@ -27,17 +27,19 @@ from flexmarket.scenario.prices import Prices
 from flexmarket.transport.faults import Faults
 
 
+def _file_or_synthetic(table: "WeatherTable | EvTable") -> "WeatherTable | EvTable":
+    if table.file and table.synthetic:
+        raise ValueError("set only one of file and synthetic")
+    return table
+
+
 class WeatherTable(WeatherSettings):
     """The `[weather]` table, for heat pumps. Synthetic homes need none."""
 
     synthetic: bool = False
     """Give measured homes the synthetic climate of `profiles.latitude_deg`, in place of a file."""
 
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        if self.file and self.synthetic:
-            raise ValueError("set only one of file and synthetic")
-        return self
+    _has_one_source = model_validator(mode="after")(_file_or_synthetic)
 
     @property
     def is_given(self) -> bool:
@@ -52,11 +54,7 @@ class EvTable(SessionSettings, Charger):
     assign: Literal["by_name", "in_order"] = "by_name"
     """How the log's users meet the homes. `in_order` gives each home with a car the next user."""
 
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        if self.file and self.synthetic:
-            raise ValueError("set only one of file and synthetic")
-        return self
+    _has_one_source = model_validator(mode="after")(_file_or_synthetic)
 
 
 #: The tables that add the settings of a data file to those of their device.
