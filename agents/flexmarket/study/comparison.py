@@ -12,28 +12,24 @@ from flexmarket.coordination.algorithms.paper_admm import VARIANTS
 from flexmarket.coordination.algorithms.registry import ALGORITHMS, find_algorithm
 from flexmarket.errors import InputError
 from flexmarket.plugins import anchored
-from flexmarket.report.result import Result
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.study.comparison_plots import plot_rounds, plot_scores
 from flexmarket.study.saving import describe, layout_of, save_study
 from flexmarket.study.scores import all_rounds, score
-from flexmarket.study.trials import Trial, TrialRunner, Watcher, results_of, with_algorithm
+from flexmarket.study.trials import TrialRunner, TrialSet, Watcher, with_algorithm
 
 LAYOUT = layout_of("compare", ["comparison.csv", "comparison.png", "rounds.csv", "rounds.png"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(TrialSet):
     """The outcome of `compare`: a run of `scenario` for each algorithm, in `trials`.
 
     `max_iterations` is the limit that the comparison put on the paper's variants, if it did.
     `unfinished` names the algorithms that had yet to finish.
     """
 
-    scenario: Scenario
-    broker: str
-    trials: tuple[Trial, ...]
     max_iterations: int | None = None
     unfinished: tuple[str, ...] = ()
 
@@ -46,11 +42,6 @@ class Comparison:
     def rounds(self) -> pd.DataFrame:
         """Every round of every algorithm."""
         return all_rounds(self.trials)
-
-    @property
-    def results(self) -> dict[str, Result]:
-        """The full result of each algorithm that finished."""
-        return results_of(self.trials)
 
     def plot(self) -> Figure:
         """Return a figure of rounds, solves, messages, time, delivery, and cost with its bound."""

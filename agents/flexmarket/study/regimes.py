@@ -24,7 +24,7 @@ from flexmarket.site.cap import PowerCap
 from flexmarket.site.home import Site
 from flexmarket.study.regime_plot import plot_regimes
 from flexmarket.study.saving import describe, layout_of, save_study
-from flexmarket.study.trials import Trial, TrialRunner, Watcher, results_of
+from flexmarket.study.trials import Trial, TrialRunner, TrialSet, Watcher
 
 LAYOUT = layout_of("regimes", ["regimes.csv", "periods.csv", "regimes.png"])
 UNCONTROLLED, PRICES, CAP, MARKET = "uncontrolled", "prices alone", "fixed cap", "market"
@@ -43,21 +43,13 @@ _AMOUNTS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regimes:
+class Regimes(TrialSet):
     """The outcome of `regimes`: a run of `scenario` for each regime, in `trials`.
 
     `cap` holds the fixed cap's power, and the periods in which it limited load and feed-in.
     """
 
-    scenario: Scenario
-    broker: str
-    trials: tuple[Trial, ...]
     cap: PowerCap
-
-    @property
-    def results(self) -> dict[str, Result]:
-        """The full result of each regime that finished."""
-        return results_of(self.trials)
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -70,6 +70,20 @@ class Trial:
         return steps.assign(step=range(1, len(steps) + 1))
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class TrialSet:
+    """Several runs of `scenario` on `broker`, which a study sets side by side."""
+
+    scenario: Scenario
+    broker: str
+    trials: tuple[Trial, ...]
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """The full result of each algorithm or regime that finished."""
+        return results_of(self.trials)
+
+
 class TrialRunner(ExitStack):
     """Runs a study's markets one after another, on solver processes that they share.
 
