@@ -14,7 +14,6 @@ from flexmarket.errors import InputError
 from flexmarket.readers import header, omie
 from flexmarket.readers.flaws import SoundRows
 from flexmarket.readers.labels import chosen_rows, is_identifier, label_column
-from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.salvage import salvaged
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet
@@ -67,10 +66,7 @@ class SeriesFile:
 
     def label(self, name: str) -> str:
         """The label that a setting names, which must exist."""
-        for label in self.labels:
-            if words(label) == words(name):
-                return label
-        raise self.error(f"has no column {name!r}{hint_or_choices(name, self.labels)}")
+        return self.table.heading(name, self.labels)
 
     def numeric_labels(self) -> list[str]:
         """Return the labels of the channels that hold any number."""

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from flexmarket.base import Array, Settings
-from flexmarket.errors import InputError
 from flexmarket.readers.channels import SeriesFile, series_file
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
@@ -55,6 +54,9 @@ class PriceSettings(SeriesSettings):
     columns: PriceColumns = Field(default_factory=PriceColumns)
 
 
+_Source = Source[PriceSettings]
+
+
 class _Money(NamedTuple):
     """What a heading says of its money."""
 
@@ -85,7 +87,7 @@ def _money_in(heading: str) -> _Money:
     return _Money(foreign, is_cents, is_euro and not foreign, is_known or is_euro or bool(foreign))
 
 
-def read_prices(source: Source[PriceSettings]) -> dict[str, Array]:
+def read_prices(source: _Source) -> dict[str, Array]:
     """Read whichever of the `buy`, `sell` and `spot` prices the files hold, in EUR/kWh."""
     resampler = Resampler(source)
     with all_at_once() as findings:
@@ -93,14 +95,14 @@ def read_prices(source: Source[PriceSettings]) -> dict[str, Array]:
             with findings.collecting():
                 file = series_file(read_sheet(path, source), source)
                 if len({channel.site for channel in file.channels}) > 1:
-                    raise InputError(f"{path}: holds prices by site; give each tariff its own file")
+                    raise file.error("holds prices by site; give each tariff its own file")
                 labels = _labels(file, source)
                 specs = {label: _spec(file, label, q, source) for q, label in labels.items()}
                 resampler.add(file, {c: specs[c.label] for c in file.channels if c.label in specs})
     return {name: eur_kwh.round(12) for name, eur_kwh in resampler.rates()[None].items()}
 
 
-def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
+def _labels(file: SeriesFile, source: _Source) -> dict[str, str]:
     stated = source.settings.columns.model_dump(exclude={"time"}, exclude_none=True)
     labels, found = [channel.label for channel in file.channels], dict[str, str]()
     for quantity, names in _NAMES.items():
@@ -126,9 +128,7 @@ def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
     return found | {"buy" if found else "spot": rest[0]}
 
 
-def _spec(
-    file: SeriesFile, label: str, quantity: str, source: Source[PriceSettings]
-) -> ChannelSpec:
+def _spec(file: SeriesFile, label: str, quantity: str, source: _Source) -> ChannelSpec:
     name, unit, key = words(label), source.settings.unit, source.key
     money, rate = _money_in(label), source.settings.exchange_rate
     foreign, column = money.foreign, file.table.find(["currency", "unit", "wahrung", "devise"])

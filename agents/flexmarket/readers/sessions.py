@@ -215,12 +215,12 @@ def _rows(path: Path, source: _Source) -> Iterator[tuple[str, LoggedSession]]:
     log = salvaged(read_sheet(path, source), read, sound_rows, source.findings)
     table, users, arrivals, departures, energies, *_ = log
     if (stated := unit_in(energies.name)) and not stated.endswith("h"):
-        raise InputError(
-            f"{path}: {energies.name!r} is a power; name the energy in {key}.columns.energy"
+        raise table.sheet.error(
+            f"{energies.name!r} is a power; name the energy in {key}.columns.energy"
         )
     if not (known := source.agreed_unit(path, energies.name, stated)):
-        raise InputError(
-            f"{path}: {energies.name!r} states no unit of energy; set {key}.unit to Wh, kWh or MWh"
+        raise table.sheet.error(
+            f"{energies.name!r} states no unit of energy; set {key}.unit to Wh, kWh or MWh"
         )
     values = energies.numbers(table.decimal_mark([energies], source))
     for row in np.flatnonzero(values == NO_NUMBER)[:1]:
@@ -242,15 +242,13 @@ def _rows(path: Path, source: _Source) -> Iterator[tuple[str, LoggedSession]]:
 
 def _table(sheet: Sheet, source: _Source) -> Table:
     """The rows under the last header above the first date, without any totals."""
-    path, stated = sheet.path, source.settings.columns.arrival
-    usual = {*_HEADINGS["arrival"], time_words(stated or "arrival")}
+    usual = {*_HEADINGS["arrival"], time_words(source.stated_column("arrival") or "arrival")}
     rows = sheet.head()
     wide = [i for i, row in enumerate(rows) if sum(map(bool, row)) > 2]
     named = (i for i in wide if usual & set(map(time_words, rows[i])))
     if (top := next(named, wide[0] if wide else None)) is None or any(map(has_date, rows[top])):
-        raise InputError(
-            f"{path}: found no header; the table should start like "
-            "site,arrival,departure,energy_kwh"
+        raise sheet.error(
+            "found no header; the table should start like site,arrival,departure,energy_kwh"
         )
     names, first = rows[top], top + 1
     if first < len(rows) and not any(map(has_date, rows[first])) and any(map(unit_in, rows[first])):
@@ -260,7 +258,7 @@ def _table(sheet: Sheet, source: _Source) -> Table:
 
 
 def _find(table: Table, name: str, source: _Source) -> Column | None:
-    if stated := getattr(source.settings.columns, name):
+    if stated := source.stated_column(name):
         return table.find((), stated)
     if name == "energy":
         found = [c for c in table.columns if (unit_in(c.name) or "").endswith("h")]

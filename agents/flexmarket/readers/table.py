@@ -110,10 +110,14 @@ class Table:
         by_words = {words(column.name): column for column in reversed(self.columns)}
         if stated is None:
             return next((by_words[name] for name in usual if name in by_words), None)
-        if words(stated) not in by_words:
-            hint = hint_or_choices(stated, (column.name for column in self.columns))
-            raise InputError(f"{self.path}: has no column {stated!r}{hint}")
-        return by_words[words(stated)]
+        return by_words[words(self.heading(stated, [column.name for column in self.columns]))]
+
+    def heading(self, stated: str, headings: list[str]) -> str:
+        """Return the first of the `headings` that a setting names. There must be one."""
+        for heading in headings:
+            if words(heading) == words(stated):
+                return heading
+        raise self.sheet.error(f"has no column {stated!r}{hint_or_choices(stated, headings)}")
 
     def decimal_mark(self, columns: Sequence[Column], source: Source[FileSettings]) -> str:
         """Return the stated decimal mark, or else that of most unambiguous numbers."""

@@ -78,7 +78,7 @@ def read_weather(source: _Source) -> Array:
                 file = series_file(_timed(read_sheet(path, source), source), source)
                 label = _label(file, source)
                 if len(own := [each for each in file.channels if each.label == label]) > 1:
-                    raise InputError(f"{path}: holds the weather of several places; keep one")
+                    raise file.error("holds the weather of several places; keep one")
                 unit = _unit(file, own[0], source)
                 factor, offset = _UNITS[unit]
                 spec = ChannelSpec(None, "temperature", unit, factor, offset=offset)
