@@ -12,13 +12,16 @@ from flexmarket.errors import InputError
 from flexmarket.readers.channels import Channel, SeriesFile
 from flexmarket.readers.counters import restarts, sound_readings
 from flexmarket.readers.settings import SeriesSettings, Source
-from flexmarket.readers.steps import row_lengths_s, usual_step_s
 from flexmarket.readers.table import NO_NUMBER, Indices
 from flexmarket.readers.times import UNREADABLE, Times
 
 HOUR_S = 3600
 #: Rows further than this from the horizon are of no use, even to fill a gap.
 _NEAR_S = 8 * 24 * HOUR_S
+#: Rows within this share of a step of their place follow each other without a gap.
+_JITTER = 0.2
+#: So many equal distances in a row are a step of the file, and no gaps.
+_RUN = 8
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ class Timeline:
 
     def _lengths(self, times: Times) -> Array:
         if id(times) not in self._lengths_s:
-            self._lengths_s[id(times)] = row_lengths_s(times.wall_s, self.step_s, self._is_at_end)
+            self._lengths_s[id(times)] = _row_lengths_s(times.wall_s, self.step_s, self._is_at_end)
         return self._lengths_s[id(times)]
 
     def _refuse_longer_step(self, channel: Channel, values: Array, start_s: Array) -> None:
@@ -271,7 +274,7 @@ class Timeline:
             near_s = wall_s[(wall_s > first_s - 16 * HOUR_S) & (wall_s < last_s + 16 * HOUR_S)]
             distances.append(np.diff(np.unique(near_s if len(near_s) > 1 else wall_s)))
         all_s = np.concatenate([[], *distances])
-        return usual_step_s(all_s) if all_s.size else self._axis.source.horizon.period.seconds
+        return _usual_step_s(all_s) if all_s.size else self._axis.source.horizon.period.seconds
 
     def _refuse(self, channel: Channel, row: int, cause: str) -> InputError:
         return self._file.table.refuse(channel.rows[row], cause)
@@ -290,3 +293,24 @@ def offset_advice(key: str, standard_s: float) -> str:
 
 def subject(site: str | None, time: str) -> str:
     return f"site {site!r} at {time}" if site else time
+
+
+def _usual_step_s(distances_s: Array) -> float:
+    """The commonest distance between rows or, if none is common, the median."""
+    lengths_s, counts = np.unique(distances_s, return_counts=True)
+    if 3 * counts.max() < counts.sum():
+        return float(np.quantile(distances_s, 0.5, method="lower"))
+    return float(lengths_s[counts.argmax()])
+
+
+def _row_lengths_s(wall_s: Array, step_s: float, is_at_end: bool) -> Array:
+    """The length of each row's interval. `step_s` holds where the rows show no other."""
+    times_s, place = np.unique(-wall_s if is_at_end else wall_s, return_inverse=True)
+    ahead_s = np.diff(times_s, append=np.inf)
+    run = np.cumsum(np.diff(ahead_s, prepend=0) != 0)
+    is_step = (np.bincount(run)[run] >= _RUN) & (ahead_s <= HOUR_S)
+    steps_s = pd.Series(np.where(is_step, ahead_s, np.nan)).ffill().fillna(step_s).to_numpy()
+    steps_s = np.where((ahead_s == step_s) & (steps_s > step_s), step_s, steps_s)
+    return np.asarray(
+        np.where(abs(ahead_s - steps_s) <= _JITTER * steps_s, ahead_s, steps_s)[place]
+    )

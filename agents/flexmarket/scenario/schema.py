@@ -1,7 +1,8 @@
 """The scenario file as a whole. Most tables come from the part that uses them."""
 
+from collections.abc import Iterable
 from functools import cache
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, create_model, model_validator
 
@@ -14,6 +15,7 @@ from flexmarket.errors import InputError
 from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import MarketRules
 from flexmarket.optimisation.solver import SolverSettings
+from flexmarket.protocol.topics import Address
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.sessions import SessionSettings
@@ -21,7 +23,6 @@ from flexmarket.readers.weather import WeatherSettings
 from flexmarket.roles.timing import Timing
 from flexmarket.scenario.buyers import BuyerTable
 from flexmarket.scenario.grid import GridTable
-from flexmarket.scenario.outside import Outside
 from flexmarket.scenario.portfolio import ProfilesTable, SitesTable
 from flexmarket.scenario.prices import Prices
 from flexmarket.transport.faults import Faults
@@ -59,6 +60,24 @@ class EvTable(SessionSettings, Charger):
 
 #: The tables that add the settings of a data file to those of their device.
 _WITH_FILES: dict[str, type[Settings]] = {"ev": EvTable}
+
+
+class Outside(Settings):
+    """The `[outside]` table."""
+
+    sites: tuple[Annotated[str, Field(min_length=1)], ...] = ()
+    """HEMS that join over the broker. Each replaces the home of its name, or is one more."""
+    buyers: tuple[str, ...] = ()
+    """Those of the `[[buyers]]` that join over the broker."""
+
+    @property
+    def addresses(self) -> list[Address]:
+        sites = [Address("hems", name) for name in self.sites]
+        return [*sites, *(Address("buyer", name) for name in self.buyers)]
+
+    def beside(self, homes: Iterable[str]) -> tuple[str, ...]:
+        """The names of all sites: the scenario's own homes, then the further ones."""
+        return tuple(dict.fromkeys([*homes, *self.sites]))
 
 
 class ScenarioFile(Settings):
