@@ -95,9 +95,7 @@ class Resampler:
                     own[quantity] = own.get(quantity, 0.0) + rates
         if filled:
             fill = source.settings.fill
-            source.findings.warnings.append(
-                f'{source.key}: fill = "{fill}" made up {filled:,} of the values.'
-            )
+            source.warn(f'{source.key}: fill = "{fill}" made up {filled:,} of the values.')
         return found
 
     def _refuse_other_dates(self) -> None:

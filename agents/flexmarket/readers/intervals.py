@@ -6,11 +6,11 @@ from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import Channel, SeriesFile
-from flexmarket.readers.counters import restarts, sound_readings
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.table import NO_NUMBER, Indices
 from flexmarket.readers.times import UNREADABLE, Times
@@ -129,13 +129,13 @@ class Timeline:
         """
         rows, time_s = self._placed(channel, values, 0)
         rows, time_s = rows[np.isfinite(values[rows])], time_s[np.isfinite(values[rows])]
-        sound, (first_s, last_s) = sound_readings(values[rows]), self._axis.span_s
+        sound, (first_s, last_s) = _sound_readings(values[rows]), self._axis.span_s
         odd = rows[~sound & (time_s >= first_s) & (time_s <= last_s)]
         self._warn(channel, odd, "readings out of line were passed over")
         rows, time_s = rows[sound], time_s[sound]
         rise, length_s = np.diff(values[rows]).round(9), np.diff(time_s)
         if self._file.vendor == "Home Assistant" and self._axis.source.settings.fill is None:
-            is_reset = restarts(values[rows])
+            is_reset = _restarts(values[rows])
             rise[is_reset] = values[rows[1:]][is_reset]
             odd = rows[1:][is_reset & (time_s[1:] > first_s) & (time_s[:-1] < last_s)]
             self._warn(channel, odd, "resets lose what was counted since the reading before")
@@ -147,7 +147,7 @@ class Timeline:
     def _warn(self, channel: Channel, rows: Indices, what: str) -> None:
         if rows.size:
             line = self._file.table.lines[channel.rows[rows[0]]]
-            self._axis.source.findings.warnings.append(
+            self._axis.source.warn(
                 f"{self._file.path.name}, line {line}: in {channel.label!r}, {what} ({rows.size})."
             )
 
@@ -314,3 +314,27 @@ def _row_lengths_s(wall_s: Array, step_s: float, is_at_end: bool) -> Array:
     return np.asarray(
         np.where(abs(ahead_s - steps_s) <= _JITTER * steps_s, ahead_s, steps_s)[place]
     )
+
+
+def _sound_readings(readings: Array) -> NDArray[np.bool_]:
+    """Mark all readings but a lone spike, and a dip from which the counter jumps back."""
+    sound = np.ones(len(readings), bool)
+    for top in np.flatnonzero(np.diff(readings).round(9) < 0):
+        high, low = readings[top : top + 2]
+        if not sound[top]:
+            continue
+        is_back = (readings[top + 2 : top + 3] >= high).any()
+        if top and sound[top - 1] and 0 < readings[top - 1] <= low and not is_back:
+            sound[top] = False
+        elif (again := np.flatnonzero(readings[top + 1 :] >= high)).size:
+            back = top + 1 + again[0]
+            if back <= top + 2 or readings[back - 1] <= (high + low) / 2:
+                sound[top + 1 : back] = False
+    return sound
+
+
+def _restarts(readings: Array) -> NDArray[np.bool_]:
+    """Mark each interval in which the counter began again at zero."""
+    rise, after = np.diff(readings).round(9), readings[1:]
+    is_small = (after <= 2 * rise.max(initial=0)) & (after <= readings[:-1] / 2)
+    return np.asarray((rise < 0) & (after >= 0) & is_small)

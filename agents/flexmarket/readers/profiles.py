@@ -171,7 +171,7 @@ def _load_and_pv_kw(
         if ((pv_kw > _NOISE_KW) & (kw["bought"] <= 0)).any():  # a surplus has gone somewhere
             raise InputError(doubt)
         if f"{doubt}." not in source.findings.warnings:
-            source.findings.warnings.append(f"{doubt}.")
+            source.warn(f"{doubt}.")
     if "load" in kw:
         load_kw = kw["load"] - (nothing if "pv" in kw else kw.get("sold", nothing))
     elif not kw.keys() & {"net", "bought", "sold"}:

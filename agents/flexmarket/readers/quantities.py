@@ -272,7 +272,7 @@ def _check_sites(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Sourc
         )
         if len(registers) == len(sites) or any(re.fullmatch(_FLOW, s) for s in sites.values()):
             raise InputError(doubt)
-        source.findings.warnings.append(f"{doubt}, or set {key}.wide = true if they are sites.")
+        source.warn(f"{doubt}, or set {key}.wide = true if they are sites.")
     totals = [label for label, site in sites.items() if re.fullmatch(_TOTAL, site)]
     if 0 < len(totals) < len(sites) and settings.only is None:
         raise file.error(
@@ -309,7 +309,7 @@ def _check_ignored(
             )
         is_load = re.search(rf"\b({_NAMES['load']}|{_HOME})\b", name) and unit_in(label)
         if is_derived and is_load and columns.load is None:
-            source.findings.warnings.append(
+            source.warn(
                 f"{file.path.name}: the load is derived from the meter. If {label!r} is the "
                 f"home's whole load, name it in {key}.load, or else in {key}.ignore."
             )
@@ -322,7 +322,7 @@ def _check_ignored(
             doubt += f" List all that add up in {key}.{quantity}"
             if len(marks) == 1 or all(re.fullmatch("[2-9]", mark) for mark in marks.values()):
                 raise InputError(doubt)
-            source.findings.warnings.append(f"{doubt}; {used[0]!r} was taken for their total.")
+            source.warn(f"{doubt}; {used[0]!r} was taken for their total.")
 
 
 def check_balance(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Source) -> None:
@@ -349,7 +349,7 @@ def check_balance(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Sour
         load[channel.rows] += scaled * (terms[channel.label] == "load")
     off, total = np.nansum(abs(excess)), np.nansum(abs(load))
     if off > _BALANCE_TOLERANCE * total > 0:
-        source.findings.warnings.append(
+        source.warn(
             f"{file.path.name}: {', '.join(map(repr, terms))} miss their energy balance by "
             f"{off / total:.0%} of the load. Unless a battery explains that, see "
             f"{source.key}.columns."

@@ -172,7 +172,7 @@ def read_sessions(source: _Source) -> dict[str, list[LoggedSession]]:
                 f"{last.date()}. Change horizon.date, or set {source.key}.date to lay another day "
                 "on it"
             )
-        source.findings.warnings.append(f"{source.key}.file: no session lies in the run.")
+        source.warn(f"{source.key}.file: no session lies in the run.")
     return sessions
 
 

@@ -110,6 +110,10 @@ class Source(Generic[S]):
     #: The run's days, on which the data is laid.
     horizon: Calendar
 
+    def warn(self, text: str) -> None:
+        """Add a warning of something that was assumed or filled in."""
+        self.findings.warnings.append(text)
+
     def stated_column(self, name: str) -> str | None:
         """Return the heading that `columns.<name>` states, if there is such a setting."""
         return getattr(getattr(self.settings, "columns", None), name, None)

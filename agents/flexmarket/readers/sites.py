@@ -57,9 +57,7 @@ def read_sites(
     texts = (text for column in used for text in column.texts)
     source.findings.warnings += doubts(sheet.path, sheet.encoding, texts, "set sites.encoding")
     if ignored := ", ".join(repr(column.name) for column in table.columns if column not in used):
-        source.findings.warnings.append(
-            f"{sheet.path.name}: {ignored} is no setting, and was ignored."
-        )
+        source.warn(f"{sheet.path.name}: {ignored} is no setting, and was ignored.")
     rows, known = dict[str, Row](), set(sites or ())
     with all_at_once() as findings:
         for index in range(len(table.lines)):
