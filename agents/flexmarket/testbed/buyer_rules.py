@@ -6,7 +6,7 @@ from flexmarket.protocol import buyer_messages as wire
 from flexmarket.protocol import codec
 from flexmarket.protocol.common_messages import Receipt
 from flexmarket.protocol.envelope import Series
-from flexmarket.testbed.conformance import ConformanceSuite, NotTestableError, require
+from flexmarket.testbed.conformance import ConformanceSuite, NotTestableError, given, require
 
 #: High enough to overload a zone, and cheap enough to be bought.
 _LOAD_KWH, _PRICE_EUR_KWH = 1000.0, 0.01
@@ -47,9 +47,7 @@ class BuyerSuite(ConformanceSuite):
         return self._baseline_reply
 
     def _ordered(self) -> tuple[wire.OfferMessage, wire.Order]:
-        if self._order is None:
-            raise NotTestableError("it has answered no offer")
-        return self._order
+        return given(self._order, "it has answered no offer")
 
     def check_answers_the_baseline(self) -> None:
         """It answers a baseline with no_request, or a request with a value for each period."""

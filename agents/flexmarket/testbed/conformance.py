@@ -14,6 +14,7 @@ from flexmarket.roles.aggregator.config import AggregatorConfig
 from flexmarket.transport.link import Delivery, Link
 
 M = TypeVar("M", bound=Message)
+T = TypeVar("T")
 
 _RESEND_S = 1.0
 
@@ -30,6 +31,13 @@ def require(condition: object, otherwise: str) -> None:
     """Raise BreachError with the text `otherwise` unless `condition` is true."""
     if not condition:
         raise BreachError(otherwise)
+
+
+def given(value: T | None, otherwise: str) -> T:
+    """Return a rule's precondition, or skip the rule with `otherwise` if it is None or false."""
+    if not value:
+        raise NotTestableError(otherwise)
+    return value
 
 
 class Verdict(NamedTuple):

@@ -14,7 +14,7 @@ from flexmarket.protocol.site_messages import (
     SignalMessage,
     Term,
 )
-from flexmarket.testbed.conformance import ConformanceSuite, NotTestableError, require
+from flexmarket.testbed.conformance import ConformanceSuite, NotTestableError, given, require
 
 #: High enough to move any battery.
 _PRICE_EUR_KWH = 2.0
@@ -43,17 +43,14 @@ class HemsSuite(ConformanceSuite):
         return self.ask(Dispatch(conversation=self.conversation, revision=revision, plan=plan), Ack)
 
     def _price_reply(self) -> PlanMessage:
-        if self._priced is None:
-            raise NotTestableError("it has not answered a price")
-        return self._priced
+        return given(self._priced, "it has not answered a price")
 
     def _value_eur(self, plan: PlanMessage, price_eur_kwh: float = _PRICE_EUR_KWH) -> float:
         change_kwh = plan.net_kwh[self._period] - self._baseline.net_kwh[self._period]
         return plan.cost_eur + price_eur_kwh * change_kwh
 
     def _require_no_discrepancy(self, subject: str) -> None:
-        if subject != "bound" and not self._is_read:
-            raise NotTestableError("it has given no reading")
+        given(subject == "bound" or self._is_read, "it has given no reading")
         found = [each.reason for each in self._referee.discrepancies if each.subject == subject]
         require(not found, "; ".join(found[:1]))
 
@@ -144,8 +141,7 @@ class HemsSuite(ConformanceSuite):
 
     def check_keeps_the_highest_revision(self) -> None:
         """A dispatch with a lower revision, arriving late, changes nothing."""
-        if self._price_reply().plan == self._baseline.plan:
-            raise NotTestableError("it has only one plan")
+        given(self._price_reply().plan != self._baseline.plan, "it has only one plan")
         require(
             not self._dispatch(2, self._baseline.plan).accepted, "it accepted revision 2 after 3"
         )
