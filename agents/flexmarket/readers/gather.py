@@ -15,6 +15,7 @@ from flexmarket.readers.findings import Findings, abridged, all_at_once
 from flexmarket.readers.flaws import passed_over
 from flexmarket.readers.intervals import Axis, Intervals, Timeline, offset_advice, subject
 from flexmarket.readers.limits import check_size
+from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.table import words
 
 #: A home uses far less than this in one interval.
@@ -42,8 +43,8 @@ class ChannelSpec:
 class Resampler:
     """Collects the channels of several files, and resamples them onto the periods."""
 
-    def __init__(self, axis: Axis) -> None:
-        self._axis = axis
+    def __init__(self, source: Source[SeriesSettings]) -> None:
+        self.axis = Axis(source)
         self._parts: dict[tuple[str | None, str, str], _Parts] = {}
         self._spans_s: list[float] = []
         self._found = Findings()
@@ -52,16 +53,16 @@ class Resampler:
         self, file: SeriesFile, specs: Mapping[Channel, ChannelSpec], joined: bool = False
     ) -> None:
         """With `joined`, a quantity is one series whatever its heading, in place of their sum."""
-        channels, source = list(specs), self._axis.source
-        check_size(file.path, len({m.site for m in specs.values()}), len(self._axis.starts_s))
-        timeline = Timeline(file, channels, self._axis)
+        channels, source = list(specs), self.axis.source
+        check_size(file.path, len({m.site for m in specs.values()}), len(self.axis.starts_s))
+        timeline = Timeline(file, channels, self.axis)
         for channel, values in zip(channels, file.values(channels, source), strict=True):
             spec = specs[channel]
             scaled = values * spec.factor + spec.offset
             with self._found.collecting():
                 if spec.is_cumulative is None and _looks_cumulative(channel, scaled):
-                    raise InputError(
-                        f"{file.path}: {channel.label!r} only ever rises, like a meter's reading; "
+                    raise file.error(
+                        f"{channel.label!r} only ever rises, like a meter's reading; "
                         f"set {source.key}.cumulative to true or false"
                     )
                 if spec.is_cumulative:
@@ -76,7 +77,7 @@ class Resampler:
 
     def rates(self) -> dict[str | None, dict[str, Array]]:
         """Return the mean power or price of each period, by site and quantity. Channels add up."""
-        source = self._axis.source
+        source = self.axis.source
         source.findings.notes += abridged(self._found.notes)
         found: dict[str | None, dict[str, Array]] = {}
         filled, spellings = 0, defaultdict[str, set[str | None]](set)
@@ -89,22 +90,20 @@ class Resampler:
                 with findings.collecting():
                     twins = spellings[words(site or "")] - {site}
                     twin = min(map(str, twins), default=None)
-                    rates, gaps = _mean_rates(parts, site, label, self._axis, twin)
+                    rates, gaps = _mean_rates(parts, site, label, self.axis, twin)
                     own, filled = found.setdefault(site, {}), filled + gaps
                     own[quantity] = own.get(quantity, 0.0) + rates
         if filled:
             fill = source.settings.fill
-            source.findings.warnings.append(
-                f'{source.key}: fill = "{fill}" made up {filled:,} of the values.'
-            )
+            source.warn(f'{source.key}: fill = "{fill}" made up {filled:,} of the values.')
         return found
 
     def _refuse_other_dates(self) -> None:
-        (first_s, last_s), key = self._axis.span_s, self._axis.source.key
+        (first_s, last_s), key = self.axis.span_s, self.axis.source.key
         parts = [part for parts in self._parts.values() for part in parts]
         if parts and not any(((p.end_s > first_s) & (p.start_s < last_s)).any() for _, p in parts):
-            date = self._axis.source.settings.date or self._axis.horizon.date
-            start = self._axis.horizon.start
+            date = self.axis.source.settings.date or self.axis.source.horizon.date
+            start = self.axis.source.horizon.start
             since = f" from {start}" if minutes(start) else ""
             first, last = (
                 dt.datetime.fromtimestamp(s, dt.UTC).date()
@@ -150,7 +149,7 @@ def _mean_rates(
     """
     whole, paths = _joined(parts)
     starts_s, place = np.unique(axis.starts_s, return_inverse=True)
-    length_s = axis.horizon.period.total_seconds()
+    length_s = axis.source.horizon.period.total_seconds()
     _refuse_overlaps(site, axis, whole, paths)
 
     cuts_s = np.unique(np.concatenate([starts_s, starts_s + length_s, whole.start_s, whole.end_s]))
@@ -208,7 +207,7 @@ def _refuse_overlaps(site: str | None, axis: Axis, whole: Intervals, paths: list
 def _advice(axis: Axis, gaps: list[int]) -> str:
     key = axis.source.key
     settings, advice = axis.source.settings, ""
-    time = dt.datetime.fromtimestamp(axis.starts_s[gaps[0]], axis.horizon.zone)
+    time = dt.datetime.fromtimestamp(axis.starts_s[gaps[0]], axis.source.horizon.zone)
     if time.fold and not (settings.timezone or settings.date):  # the hour that the clocks repeat
         advice = offset_advice(key, (time.utcoffset() or dt.timedelta()).total_seconds())
     elif gaps[-1] - gaps[0] == len(gaps) - 1 and (

@@ -6,27 +6,28 @@ from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import Channel, SeriesFile
-from flexmarket.readers.counters import restarts, sound_readings
-from flexmarket.readers.horizon import Calendar
-from flexmarket.readers.settings import SeriesSettings, Source, zone_of
-from flexmarket.readers.steps import row_lengths_s, usual_step_s
+from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.table import NO_NUMBER, Indices
 from flexmarket.readers.times import UNREADABLE, Times
 
 HOUR_S = 3600
 #: Rows further than this from the horizon are of no use, even to fill a gap.
 _NEAR_S = 8 * 24 * HOUR_S
+#: Rows within this share of a step of their place follow each other without a gap.
+_JITTER = 0.2
+#: So many equal distances in a row are a step of the file, and no gaps.
+_RUN = 8
 
 
 @dataclass(frozen=True)
 class Axis:
     """The periods in seconds since 1970: in UTC or, for data of another date, by the wall clock."""
 
-    horizon: Calendar
     source: Source[SeriesSettings]
 
     @property
@@ -35,20 +36,19 @@ class Axis:
 
     @cached_property
     def starts_s(self) -> Array:
-        stamps, date = self.horizon.timestamps(), self.source.settings.date
+        stamps, date = self.source.horizon.timestamps(), self.source.settings.date
         if date is not None:
-            stamps = stamps.tz_localize(None) + (date - self.horizon.date)
+            stamps = stamps.tz_localize(None) + (date - self.source.horizon.date)
         return _seconds(stamps)
 
     @cached_property
     def span_s(self) -> tuple[float, float]:
-        return self.starts_s.min(), self.starts_s.max() + self.horizon.period.total_seconds()
+        return self.starts_s.min(), self.starts_s.max() + self.source.horizon.period.total_seconds()
 
     def format_time(self, time_s: float) -> str:
-        time = dt.datetime.fromtimestamp(
-            time_s, dt.UTC if self.by_wall_clock else self.horizon.zone
-        )
-        return (time.replace(tzinfo=None) if self.by_wall_clock else time).isoformat(" ", "minutes")
+        if self.by_wall_clock:
+            return f"{dt.datetime.fromtimestamp(time_s, dt.UTC):%Y-%m-%d %H:%M}"
+        return dt.datetime.fromtimestamp(time_s, self.source.horizon.zone).isoformat(" ", "minutes")
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Timeline:
     def __init__(self, file: SeriesFile, channels: list[Channel], axis: Axis) -> None:
         self._file, self._axis, self._key = file, axis, axis.source.key
         settings = axis.source.settings
-        self._stated_zone = zone_of(settings.timezone) if settings.timezone else None
-        self._zone = self._stated_zone or file.zone or axis.horizon.zone
+        self._stated_zone = settings.stated_zone
+        self._zone = self._stated_zone or file.zone or axis.source.horizon.zone
         self._is_at_end = settings.stamped == "end" if settings.stamped else file.is_stamped_at_end
         self._offsets = cache(self._offsets_s)
         self.step_s = self._step_s(channels)
@@ -87,9 +87,8 @@ class Timeline:
         """Convert rows that each hold an interval's energy, or its mean power or price."""
         is_held = self._file.vendor == "Home Assistant" and not is_energy  # it logs only changes
         if self.step_s > 1.02 * HOUR_S and not is_held:
-            raise InputError(
-                f"{self._file.path}: its rows are {self.step_s / 60:g} minutes apart; "
-                "at most 60 will do"
+            raise self._file.error(
+                f"its rows are {self.step_s / 60:g} minutes apart; at most 60 will do"
             )
         length_s = np.where(
             channel.times.length_s > 0, channel.times.length_s, self._lengths(channel.times)
@@ -108,7 +107,7 @@ class Timeline:
 
     def _lengths(self, times: Times) -> Array:
         if id(times) not in self._lengths_s:
-            self._lengths_s[id(times)] = row_lengths_s(times.wall_s, self.step_s, self._is_at_end)
+            self._lengths_s[id(times)] = _row_lengths_s(times.wall_s, self.step_s, self._is_at_end)
         return self._lengths_s[id(times)]
 
     def _refuse_longer_step(self, channel: Channel, values: Array, start_s: Array) -> None:
@@ -117,8 +116,8 @@ class Timeline:
             return
         apart_s = np.diff(start_s[np.isfinite(values)])
         if len(apart_s) > 8 and apart_s.min() > 1.5 * self.step_s:
-            raise InputError(
-                f"{self._file.path}: {channel.label!r} has a value only every "
+            raise self._file.error(
+                f"{channel.label!r} has a value only every "
                 f"{apart_s.min() / 60:g} minutes, in rows of {self.step_s / 60:g}; name another "
                 f"column in {self._key}.columns, or take its rows with {self._key}.rows"
             )
@@ -130,13 +129,13 @@ class Timeline:
         """
         rows, time_s = self._placed(channel, values, 0)
         rows, time_s = rows[np.isfinite(values[rows])], time_s[np.isfinite(values[rows])]
-        sound, (first_s, last_s) = sound_readings(values[rows]), self._axis.span_s
+        sound, (first_s, last_s) = _sound_readings(values[rows]), self._axis.span_s
         odd = rows[~sound & (time_s >= first_s) & (time_s <= last_s)]
         self._warn(channel, odd, "readings out of line were passed over")
         rows, time_s = rows[sound], time_s[sound]
         rise, length_s = np.diff(values[rows]).round(9), np.diff(time_s)
         if self._file.vendor == "Home Assistant" and self._axis.source.settings.fill is None:
-            is_reset = restarts(values[rows])
+            is_reset = _restarts(values[rows])
             rise[is_reset] = values[rows[1:]][is_reset]
             odd = rows[1:][is_reset & (time_s[1:] > first_s) & (time_s[:-1] < last_s)]
             self._warn(channel, odd, "resets lose what was counted since the reading before")
@@ -148,7 +147,7 @@ class Timeline:
     def _warn(self, channel: Channel, rows: Indices, what: str) -> None:
         if rows.size:
             line = self._file.table.lines[channel.rows[rows[0]]]
-            self._axis.source.findings.warnings.append(
+            self._axis.source.warn(
                 f"{self._file.path.name}, line {line}: in {channel.label!r}, {what} ({rows.size})."
             )
 
@@ -275,7 +274,7 @@ class Timeline:
             near_s = wall_s[(wall_s > first_s - 16 * HOUR_S) & (wall_s < last_s + 16 * HOUR_S)]
             distances.append(np.diff(np.unique(near_s if len(near_s) > 1 else wall_s)))
         all_s = np.concatenate([[], *distances])
-        return usual_step_s(all_s) if all_s.size else self._axis.horizon.period.seconds
+        return _usual_step_s(all_s) if all_s.size else self._axis.source.horizon.period.seconds
 
     def _refuse(self, channel: Channel, row: int, cause: str) -> InputError:
         return self._file.table.refuse(channel.rows[row], cause)
@@ -294,3 +293,48 @@ def offset_advice(key: str, standard_s: float) -> str:
 
 def subject(site: str | None, time: str) -> str:
     return f"site {site!r} at {time}" if site else time
+
+
+def _usual_step_s(distances_s: Array) -> float:
+    """The commonest distance between rows or, if none is common, the median."""
+    lengths_s, counts = np.unique(distances_s, return_counts=True)
+    if 3 * counts.max() < counts.sum():
+        return float(np.quantile(distances_s, 0.5, method="lower"))
+    return float(lengths_s[counts.argmax()])
+
+
+def _row_lengths_s(wall_s: Array, step_s: float, is_at_end: bool) -> Array:
+    """The length of each row's interval. `step_s` holds where the rows show no other."""
+    times_s, place = np.unique(-wall_s if is_at_end else wall_s, return_inverse=True)
+    ahead_s = np.diff(times_s, append=np.inf)
+    run = np.cumsum(np.diff(ahead_s, prepend=0) != 0)
+    is_step = (np.bincount(run)[run] >= _RUN) & (ahead_s <= HOUR_S)
+    steps_s = pd.Series(np.where(is_step, ahead_s, np.nan)).ffill().fillna(step_s).to_numpy()
+    steps_s = np.where((ahead_s == step_s) & (steps_s > step_s), step_s, steps_s)
+    return np.asarray(
+        np.where(abs(ahead_s - steps_s) <= _JITTER * steps_s, ahead_s, steps_s)[place]
+    )
+
+
+def _sound_readings(readings: Array) -> NDArray[np.bool_]:
+    """Mark all readings but a lone spike, and a dip from which the counter jumps back."""
+    sound = np.ones(len(readings), bool)
+    for top in np.flatnonzero(np.diff(readings).round(9) < 0):
+        high, low = readings[top : top + 2]
+        if not sound[top]:
+            continue
+        is_back = (readings[top + 2 : top + 3] >= high).any()
+        if top and sound[top - 1] and 0 < readings[top - 1] <= low and not is_back:
+            sound[top] = False
+        elif (again := np.flatnonzero(readings[top + 1 :] >= high)).size:
+            back = top + 1 + again[0]
+            if back <= top + 2 or readings[back - 1] <= (high + low) / 2:
+                sound[top + 1 : back] = False
+    return sound
+
+
+def _restarts(readings: Array) -> NDArray[np.bool_]:
+    """Mark each interval in which the counter began again at zero."""
+    rise, after = np.diff(readings).round(9), readings[1:]
+    is_small = (after <= 2 * rise.max(initial=0)) & (after <= readings[:-1] / 2)
+    return np.asarray((rise < 0) & (after >= 0) & is_small)

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from flexmarket.errors import InputError
 from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import SeriesSettings, Source
-from flexmarket.readers.table import Column, Indices, Table, has_numbers, words
+from flexmarket.readers.table import Column, Indices, Table, words
 
 _MOST_LABELS = 64
 _DIRECTIONS = (
@@ -33,8 +32,8 @@ def chosen_rows(table: Table, source: Source[SeriesSettings]) -> tuple[Table, li
     for column, labels in wanted.items():
         assert column is not None
         for label in (label for label in labels if label not in column.texts):
-            raise InputError(
-                f"{table.path}: {source.key}.rows: no row has {label!r} under {column.name!r}"
+            raise table.sheet.error(
+                f"{source.key}.rows: no row has {label!r} under {column.name!r}"
                 f"{hint_or_choices(label, column.texts[:_MOST_LABELS])}"
             )
         kept &= np.array([text in labels for text in column.texts])[column.codes]
@@ -42,7 +41,7 @@ def chosen_rows(table: Table, source: Source[SeriesSettings]) -> tuple[Table, li
     if kept.all():
         return table, []
     if not kept.any():
-        raise InputError(f"{table.path}: {source.key}.rows leaves no row")
+        raise table.sheet.error(f"{source.key}.rows leaves no row")
     columns = [_of_rows(column, np.flatnonzero(kept)) for column in table.columns]
     return replace(table, columns=columns, lines=table.lines[kept]), left_out
 
@@ -75,7 +74,7 @@ def _holds_labels(column: Column) -> bool:
     is_code = re.search(r"register|tari[ef]|channel|kanal|obis|sequence", words(column.name))
     is_whole = all(text.isdecimal() for text in column.texts if text)
     is_filled = "" not in column.texts or (column.codes == column.texts.index("")).mean() < 0.05
-    return bool(is_filled) and (not has_numbers(column) or bool(is_code and is_whole))
+    return bool(is_filled) and (not column.has_numbers() or bool(is_code and is_whole))
 
 
 def is_identifier(column: Column) -> bool:

@@ -84,8 +84,8 @@ def nem12_rows(
     path: Path, rows: Iterable[tuple[int, list[str]]], source: Source[FileSettings]
 ) -> Iterator[tuple[int, list[str]]]:
     """Yield a header, then each NMI's import and export by interval, its channels added up."""
-    is_local = source.horizon and source.horizon.timezone.startswith("Australia/")
-    zone = source.horizon.zone if source.horizon and is_local else _ZONE  # for `date`'s wall clock
+    is_local = source.horizon.timezone.startswith("Australia/")
+    zone = source.horizon.zone if is_local else _ZONE  # for `date`'s wall clock
     meters, flags = _meters(path, rows, source), Counter[str | None]()
     if not any(stream.days for streams in meters.values() for stream in streams.values()):
         raise InputError(f"{path}: has no 300 record of an import (E) or export (B) channel")
@@ -199,7 +199,7 @@ def _meters(
             raise InputError(f"{path}, line {line}: not valid NEM12: {cause}") from None
     sound = SoundRows(np.array(lines), np.array(walls_s), days_near(source, MARGIN_H, _ZONE))
     if causes := {line: cause for line, cause in undated.items() if not sound.is_far(line)}:
-        raise FlawedRowsError.of(path, causes)
+        raise FlawedRowsError(path, causes)
     source.findings.warnings += passed_over(path, undated)
     used = dict.fromkeys(suffix for streams in meters.values() for suffix in streams)
     source.findings.notes.append(

@@ -1,18 +1,14 @@
 """Prices from files."""
 
 import re
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
 from flexmarket.base import Array, Settings
-from flexmarket.errors import InputError
 from flexmarket.readers.channels import SeriesFile, series_file
-from flexmarket.readers.currency import money_in
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
-from flexmarket.readers.horizon import Calendar
-from flexmarket.readers.intervals import Axis
 from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import read_sheet
 from flexmarket.readers.table import words
@@ -24,6 +20,16 @@ _NAMES = {
     "sell": r"sell|selling|export|feed in",
     "spot": r"day ahead|spot|spain",
 }
+_CENTS = r"c|ct|cts|cents?|eurocents?|snt|senti|centimes?|centimos?"
+_EURO = r"eur|euros?"
+_OTHERS = (
+    r"usd|gbp|aud|nzd|cad|chf|sek|nok|dkk|isk|pln|czk|huf|ron|bgn|rsd|uah|jpy|cny|inr|brl|zar"
+    r"|zł|zl|kr|kc|ft|lei|fr|dollars?|pounds?"
+)
+_OTHER_CENTS = r"p|pence|ore|øre|gr|rp|rappen"
+_NO_MONEY = r"pri[cjxs]\w*|pre[cis]\w*|cost|rate|tariff?|buy|sell|spot|import|export|ahead|value|e"
+#: Words that say what a price includes, and may stand where a currency would.
+_QUALIFIERS = r"vat|iva|tva|btw|mwst|ttc|tax|taxes|net|netto|gross|brutto|total|energy|electricity"
 
 
 class PriceColumns(Settings):
@@ -48,22 +54,55 @@ class PriceSettings(SeriesSettings):
     columns: PriceColumns = Field(default_factory=PriceColumns)
 
 
-def read_prices(source: Source[PriceSettings], horizon: Calendar) -> dict[str, Array]:
+_Source = Source[PriceSettings]
+
+
+class _Money(NamedTuple):
+    """What a heading says of its money."""
+
+    #: The name of a currency other than the euro.
+    foreign: str | None
+    is_cents: bool
+    is_euro: bool
+    #: False if something else stands where the currency should.
+    is_understood: bool
+
+
+def _money_in(heading: str) -> _Money:
+    """Read the currency of a heading such as `price (zł/MWh)`."""
+    name = words(heading)
+    per = re.search(r"([^\W\d_]+)\.? ?(/|per ) ?[km]wh", heading, re.IGNORECASE)
+    token = per[1] if per else ""
+    is_known = (
+        re.fullmatch(f"{_CENTS}|{_EURO}|{_NO_MONEY}|{_QUALIFIERS}|", words(token)) is not None
+    )
+    small = re.search(rf"\b({_OTHER_CENTS})( per)? [km]wh\b", name)
+    is_euro = re.search(rf"\b({_EURO})\b", name) is not None
+    named = None if is_euro else re.search(rf"\b({_OTHERS})\b(?<!\bfr)", name)
+    sign = re.search(r"[£$¢¥₹₺₽₴]", heading)
+    is_code = re.fullmatch(_OTHERS, words(token)) or re.fullmatch("[A-Z]{3}", token)
+    found = sign or small or named
+    foreign = token if is_code and not is_known else found[found.re.groups > 0] if found else None
+    is_cents = bool(small or "¢" in heading or re.search(rf"\b({_CENTS})\b", name))
+    return _Money(foreign, is_cents, is_euro and not foreign, is_known or is_euro or bool(foreign))
+
+
+def read_prices(source: _Source) -> dict[str, Array]:
     """Read whichever of the `buy`, `sell` and `spot` prices the files hold, in EUR/kWh."""
-    resampler = Resampler(Axis(horizon, source))
+    resampler = Resampler(source)
     with all_at_once() as findings:
         for path in files_named(source.settings.file, source.folder):
             with findings.collecting():
-                file = series_file(read_sheet(path, source), source, source.settings.columns.time)
+                file = series_file(read_sheet(path, source), source)
                 if len({channel.site for channel in file.channels}) > 1:
-                    raise InputError(f"{path}: holds prices by site; give each tariff its own file")
+                    raise file.error("holds prices by site; give each tariff its own file")
                 labels = _labels(file, source)
                 specs = {label: _spec(file, label, q, source) for q, label in labels.items()}
                 resampler.add(file, {c: specs[c.label] for c in file.channels if c.label in specs})
     return {name: eur_kwh.round(12) for name, eur_kwh in resampler.rates()[None].items()}
 
 
-def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
+def _labels(file: SeriesFile, source: _Source) -> dict[str, str]:
     stated = source.settings.columns.model_dump(exclude={"time"}, exclude_none=True)
     labels, found = [channel.label for channel in file.channels], dict[str, str]()
     for quantity, names in _NAMES.items():
@@ -71,8 +110,8 @@ def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
         same = [label for label in labels if re.search(rf"\b({wanted})\b", words(label))]
         same = [label for label in same if words(label) == words(stated.get(quantity, ""))] or same
         if len(same) > 1:
-            raise InputError(
-                f"{file.path}: both {same[0]!r} and {same[1]!r} may be the {quantity} price; "
+            raise file.error(
+                f"both {same[0]!r} and {same[1]!r} may be the {quantity} price; "
                 f"set {source.key}.columns.{quantity}"
             )
         if quantity in stated and not same:
@@ -85,43 +124,34 @@ def _labels(file: SeriesFile, source: Source[PriceSettings]) -> dict[str, str]:
     if found.keys() & {"buy", "spot"}:
         return found
     if len(rest) != 1:
-        shown = ", ".join(map(repr, rest or labels))
-        raise InputError(
-            f"{file.path}: which of {shown} is the price? Set {source.key}.columns.spot"
-        )
+        raise source.which_column(file.path, rest or labels, "price", "spot")
     return found | {"buy" if found else "spot": rest[0]}
 
 
-def _spec(
-    file: SeriesFile, label: str, quantity: str, source: Source[PriceSettings]
-) -> ChannelSpec:
+def _spec(file: SeriesFile, label: str, quantity: str, source: _Source) -> ChannelSpec:
     name, unit, key = words(label), source.settings.unit, source.key
-    money, rate = money_in(label), source.settings.exchange_rate
+    money, rate = _money_in(label), source.settings.exchange_rate
     foreign, column = money.foreign, file.table.find(["currency", "unit", "wahrung", "devise"])
     if column and not foreign and not money.is_euro:
-        foreign = next(filter(None, (money_in(text).foreign for text in column.texts)), None)
+        foreign = next(filter(None, (_money_in(text).foreign for text in column.texts)), None)
     if foreign and rate is None:
-        raise InputError(
-            f"{file.path}: {label!r} is in {foreign}, but the scenario is in EUR; set "
+        raise file.error(
+            f"{label!r} is in {foreign}, but the scenario is in EUR; set "
             f"{key}.exchange_rate to the euros that one whole unit of that currency is worth"
         )
     if money.is_euro and rate is not None:
-        raise InputError(f"{file.path}: {label!r} is in EUR; remove {key}.exchange_rate")
+        raise file.error(f"{label!r} is in EUR; remove {key}.exchange_rate")
     stated = None
     if money.is_understood and "kwh" in name:
         stated = "ct/kWh" if money.is_cents else "EUR/kWh"
     elif money.is_understood and "mwh" in name and not money.is_cents:
         stated = "EUR/MWh"
-    if (
-        stated
-        and unit
-        and stated != unit
-        and (money.is_euro or money.is_cents or foreign or "mwh" in name or "MWh" in unit)
-    ):
-        raise InputError(f"{file.path}: {label!r} is in {stated}, but {key}.unit is {unit}")
+    # A heading that only says "per kWh" leaves it to the setting whether it is in euros or cents.
+    if money.is_euro or money.is_cents or foreign or "mwh" in name or unit == "EUR/MWh":
+        source.agreed_unit(file.path, label, stated)
     if (known := unit or stated) is None:
-        raise InputError(
-            f"{file.path}: {label!r} states no known unit; set {key}.unit to one of "
+        raise file.error(
+            f"{label!r} states no known unit; set {key}.unit to one of "
             f"{', '.join(_UNITS)}, and {key}.exchange_rate if the currency is not the euro"
         )
     shown = f"{known} at an exchange rate of {rate:g}" if rate else known

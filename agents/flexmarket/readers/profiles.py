@@ -9,15 +9,13 @@ import numpy as np
 
 from flexmarket.base import NAME_LENGTH, Array
 from flexmarket.errors import InputError
-from flexmarket.readers.balance import check_balance
 from flexmarket.readers.channels import Channel, SeriesFile, series_file
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
-from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.intervals import Axis
 from flexmarket.readers.limits import check_size
 from flexmarket.readers.profile_settings import ProfileSettings
-from flexmarket.readers.quantities import UNITS, quantities_of, unit_in
+from flexmarket.readers.quantities import UNITS, check_balance, quantities_of, unit_in
 from flexmarket.readers.settings import Source
 from flexmarket.readers.sheet import read_sheet
 from flexmarket.readers.table import words
@@ -42,23 +40,22 @@ _USUAL_UNITS = {"Pecan Street": "kW", "Ausgrid": "kWh"}
 _NOISE_KW = 0.1
 
 
-def read_profiles(source: _Source, horizon: Calendar, hot_water: bool = False) -> Profiles:
+def read_profiles(source: _Source, hot_water: bool = False) -> Profiles:
     """Read each site's load, PV and, if asked, hot water. Sites keep the files' order."""
-    settings, key, axis = source.settings, source.key, Axis(horizon, source)
-    resampler, homes = Resampler(axis), dict[str | None, Path]()
+    settings, key, hours = source.settings, source.key, source.horizon.period_hours
+    resampler, homes = Resampler(source), dict[str | None, Path]()
     loads = files_named(settings.file, source.folder)
     panels = files_named(settings.pv_file, source.folder)
     with all_at_once() as findings:
         for path, usual in [*((p, "load") for p in loads), *((p, "pv") for p in panels)]:
             with findings.collecting():
-                sheet = read_sheet(path, source)
-                file = series_file(sheet, source, settings.columns.time, settings.columns.site)
+                file = series_file(read_sheet(path, source), source)
                 name = loads[0].stem if len(loads) == len(panels) == 1 else path.stem
                 if specs := _specs(file, source, usual, name, hot_water):
                     resampler.add(file, specs)
                     homes.update({m.site: path for m in specs.values() if m.site not in homes})
         with findings.collecting():
-            rates = resampler.rates()
+            rates, axis = resampler.rates(), resampler.axis
         for name in sorted(set(settings.only or ()) - set(homes)) if not findings.problems else ():
             findings.problems.append(f"{loads[0]}: has no site {name!r} of {key}.only")
     check_size(loads[0], len(rates), len(axis.starts_s))
@@ -76,8 +73,8 @@ def read_profiles(source: _Source, horizon: Calendar, hot_water: bool = False) -
                     )
                 powers_kw.append(_load_and_pv_kw(homes[site], str(site), quantities, axis, source))
                 if (water_kw := quantities.get("hot_water")) is not None:
-                    water_kwh[str(site)] = (water_kw.clip(min=0) * horizon.period_hours).round(12)
-    load_kwh, pv_kwh = (np.stack(powers_kw, axis=1) * horizon.period_hours).round(12) + 0.0
+                    water_kwh[str(site)] = (water_kw.clip(min=0) * hours).round(12)
+    load_kwh, pv_kwh = (np.stack(powers_kw, axis=1) * hours).round(12) + 0.0
     return Profiles(tuple(map(str, rates)), load_kwh, pv_kwh, water_kwh)
 
 
@@ -113,31 +110,25 @@ def _specs(
 
 def _unit(file: SeriesFile, label: str, source: _Source, sites: set[str]) -> str:
     """Return a column's unit. `sites` are the site names in the headings, which are no units."""
-    stated, settings, key = unit_in(label), source.settings, source.key
+    stated, key = unit_in(label), source.key
     other = re.search(r"\b(k?va|k?var|k?vah|k?varh|[mg]j|gwh?|m3)$", words(label))
     if not stated and other and not {other[0]} < sites:
-        raise InputError(
-            f"{file.path}: {label!r} is in {other[0]}, not in one of {', '.join(UNITS)}; "
+        raise file.error(
+            f"{label!r} is in {other[0]}, not in one of {', '.join(UNITS)}; "
             f"name another column in {key}.columns"
         )
     if not stated and (column := file.table.find(["unit", "units", "uom", "einheit", "unite"])):
         rows = np.concatenate([each.rows for each in file.channels if each.label == label])
         units = {unit_in(column.texts[code]) for code in np.unique(column.codes[rows])} - {None}
         if len(units) > 1:
-            raise InputError(
-                f"{file.path}: the unit of {label!r} changes from row to row; take the rows of "
+            raise file.error(
+                f"the unit of {label!r} changes from row to row; take the rows of "
                 f"one with {key}.rows"
             )
         stated = next(iter(units), None)
-    if stated and settings.unit and stated != settings.unit:
-        raise InputError(
-            f"{file.path}: {label!r} is in {stated}, but {key}.unit is {settings.unit}"
-        )
-    if unit := stated or settings.unit or _USUAL_UNITS.get(file.vendor):
+    if unit := source.agreed_unit(file.path, label, stated) or _USUAL_UNITS.get(file.vendor):
         return unit
-    raise InputError(
-        f"{file.path}: {label!r} states no unit; set {key}.unit to one of {', '.join(UNITS)}"
-    )
+    raise file.error(f"{label!r} states no unit; set {key}.unit to one of {', '.join(UNITS)}")
 
 
 def _is_absent(file: SeriesFile, channel: Channel, quantity: str) -> bool:
@@ -151,9 +142,7 @@ def _is_absent(file: SeriesFile, channel: Channel, quantity: str) -> bool:
 def _check_names(file: SeriesFile, names: set[str], source: _Source) -> None:
     for name in sorted(names):
         if len(name) > NAME_LENGTH:
-            raise InputError(
-                f"{file.path}: the name {name[:30]!r}... is longer than {NAME_LENGTH} characters"
-            )
+            raise file.error(f"the name {name[:30]!r}... is longer than {NAME_LENGTH} characters")
     encoding, advice = file.table.sheet.encoding, f"set {source.key}.encoding"
     source.findings.warnings += doubts(file.path, encoding, sorted(names), advice)
 
@@ -182,7 +171,7 @@ def _load_and_pv_kw(
         if ((pv_kw > _NOISE_KW) & (kw["bought"] <= 0)).any():  # a surplus has gone somewhere
             raise InputError(doubt)
         if f"{doubt}." not in source.findings.warnings:
-            source.findings.warnings.append(f"{doubt}.")
+            source.warn(f"{doubt}.")
     if "load" in kw:
         load_kw = kw["load"] - (nothing if "pv" in kw else kw.get("sold", nothing))
     elif not kw.keys() & {"net", "bought", "sold"}:

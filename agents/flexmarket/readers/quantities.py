@@ -1,10 +1,12 @@
-"""Recognise the quantity and the unit of each heading in a file of load and PV."""
+"""Recognise the quantity and the unit of each heading in a file of load and PV, and check them."""
 
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from itertools import permutations
 from typing import NamedTuple
+
+import numpy as np
 
 from flexmarket.errors import InputError
 from flexmarket.readers.channels import SeriesFile
@@ -51,6 +53,9 @@ _WIDE = [
 ]
 _HOT_WATER = f"(domestic{_GAP})?hot{_GAP}?water|dhw|warmwasser"
 _WIDE_HOT_WATER = re.compile(rf"(?P<site>.+?){_GAP}+({_HOT_WATER}){_UNIT}", re.IGNORECASE)
+_SIGNS = {"load": -1, "pv": 1, "net": 1, "bought": 1, "sold": -1, "charge": -1, "discharge": 1}
+#: The share of the load by which meters may disagree.
+_BALANCE_TOLERANCE = 0.1
 
 
 _Source = Source[ProfileSettings]
@@ -91,8 +96,8 @@ def quantities_of(file: SeriesFile, source: _Source, usual: str) -> dict[str, Qu
     if not settings.pv_file:
         kinds |= {file.label(name): Quantity(q) for q, names in stated.items() for name in names}
     if file.split_by and not kinds:
-        raise InputError(
-            f"{file.path}: its rows differ by {file.split_by!r}, into {_shown(numeric)}; name them "
+        raise file.error(
+            f"its rows differ by {file.split_by!r}, into {_shown(numeric)}; name them "
             f"in {key}.columns.load, .pv, .bought or .sold, or take some with {key}.rows; if the "
             f"file holds several sites, set {key}.columns.site"
         )
@@ -158,8 +163,8 @@ def _plain(
         if are_copies and len(set(map(unit_in, same))) == 1:
             kinds = {label: kind for label, kind in kinds.items() if label not in same[1:]}
         else:
-            raise InputError(
-                f"{file.path}: both {same[0]!r} and {same[1]!r} may be the {quantity}; "
+            raise file.error(
+                f"both {same[0]!r} and {same[1]!r} may be the {quantity}; "
                 f"set {key}.columns.{quantity}"
             )
     return kinds
@@ -204,8 +209,8 @@ def _check_parts(file: SeriesFile, kinds: Mapping[str, str], key: str) -> None:
             # Home Assistant names a second device of one model like the first, with a number.
             is_part = its < others and not all(map(str.isdecimal, others - its))
             if is_part or (its - others) & {"total", "today", "daily", "monthly", "power"}:
-                raise InputError(
-                    f"{file.path}: {one!r} and {other!r} may count the same energy; list those "
+                raise file.error(
+                    f"{one!r} and {other!r} may count the same energy; list those "
                     f"that add up in {key}.columns.{quantity}"
                 )
 
@@ -236,15 +241,13 @@ def _check_complete(file: SeriesFile, found: set[str], rest: list[str], source: 
         is_long = file.channels[0].site is not None
         wide = "" if is_long else f", or {key}.wide = true if each column is a site"
         meter = f", or the meter's {key}.columns.bought and {key}.columns.sold"
-        raise InputError(
-            f"{file.path}: found no load among {shown}; set {key}.columns.load"
-            f"{meter if is_one_home else wide}"
+        raise file.error(
+            f"found no load among {shown}; set {key}.columns.load{meter if is_one_home else wide}"
         )
     rest = [label for label in rest if _quantity(_bare(label)) is None]
     if rest and "pv" not in found and settings.columns.pv is None and not settings.pv_file:
-        raise InputError(
-            f"{file.path}: is the PV among {_shown(rest)}? Set {key}.columns.pv to it, or to [] "
-            "for none"
+        raise file.error(
+            f"is the PV among {_shown(rest)}? Set {key}.columns.pv to it, or to [] for none"
         )
 
 
@@ -269,11 +272,11 @@ def _check_sites(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Sourc
         )
         if len(registers) == len(sites) or any(re.fullmatch(_FLOW, s) for s in sites.values()):
             raise InputError(doubt)
-        source.findings.warnings.append(f"{doubt}, or set {key}.wide = true if they are sites.")
+        source.warn(f"{doubt}, or set {key}.wide = true if they are sites.")
     totals = [label for label, site in sites.items() if re.fullmatch(_TOTAL, site)]
     if 0 < len(totals) < len(sites) and settings.only is None:
-        raise InputError(
-            f"{file.path}: {_shown(totals)} would count the other sites twice; list that in "
+        raise file.error(
+            f"{_shown(totals)} would count the other sites twice; list that in "
             f"{key}.columns.ignore, or name it in {key}.columns.load if all is one site"
         )
 
@@ -300,13 +303,13 @@ def _check_ignored(
         if "%" in label or re.search(_NO_FLOW, name):
             continue
         if is_derived and re.search(_BATTERY, name) and not re.search(_NO_BATTERY_FLOW, name):
-            raise InputError(
-                f"{file.path}: the meter includes the battery, {label!r}; name the home's own load "
+            raise file.error(
+                f"the meter includes the battery, {label!r}; name the home's own load "
                 f"in {key}.load, or the battery's flows in {key}.charge and {key}.discharge"
             )
         is_load = re.search(rf"\b({_NAMES['load']}|{_HOME})\b", name) and unit_in(label)
         if is_derived and is_load and columns.load is None:
-            source.findings.warnings.append(
+            source.warn(
                 f"{file.path.name}: the load is derived from the meter. If {label!r} is the "
                 f"home's whole load, name it in {key}.load, or else in {key}.ignore."
             )
@@ -319,4 +322,35 @@ def _check_ignored(
             doubt += f" List all that add up in {key}.{quantity}"
             if len(marks) == 1 or all(re.fullmatch("[2-9]", mark) for mark in marks.values()):
                 raise InputError(doubt)
-            source.findings.warnings.append(f"{doubt}; {used[0]!r} was taken for their total.")
+            source.warn(f"{doubt}; {used[0]!r} was taken for their total.")
+
+
+def check_balance(file: SeriesFile, kinds: Mapping[str, Quantity], source: _Source) -> None:
+    """Warn if the load is not the PV plus the meter's flow, where each row has them all."""
+    found = {kind.quantity for kind in kinds.values()}
+    has_both_ways = {"bought", "sold"} <= found
+    if not {"load", "pv"} <= found or not (has_both_ways or "net" in found):
+        return
+    counted = _SIGNS.keys() - ({"net"} if has_both_ways else {"bought", "sold"})
+    terms = {label: kind.quantity for label, kind in kinds.items() if kind.quantity in counted}
+    units = {label: unit_in(label) or source.settings.unit or "kW" for label in terms}
+    channels = [channel for channel in file.channels if channel.label in terms]
+    is_mixed = len({unit.endswith("h") for unit in units.values()}) > 1
+    if is_mixed or source.settings.cumulative or len({c.column for c in channels}) < len(terms):
+        return
+    try:
+        values = list(file.values(channels, source))
+    except InputError:  # reported where the values are read, if they are needed
+        return
+    excess, load = np.zeros((2, len(file.table.lines)))
+    for channel, own in zip(channels, values, strict=True):
+        scaled = np.where(np.isfinite(own), own, np.nan) * UNITS[units[channel.label]]
+        excess[channel.rows] += _SIGNS[terms[channel.label]] * scaled
+        load[channel.rows] += scaled * (terms[channel.label] == "load")
+    off, total = np.nansum(abs(excess)), np.nansum(abs(load))
+    if off > _BALANCE_TOLERANCE * total > 0:
+        source.warn(
+            f"{file.path.name}: {', '.join(map(repr, terms))} miss their energy balance by "
+            f"{off / total:.0%} of the load. Unless a battery explains that, see "
+            f"{source.key}.columns."
+        )

@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -14,27 +14,15 @@ from pydantic import Field
 
 from flexmarket.base import Array, Settings
 from flexmarket.errors import InputError
-from flexmarket.readers.channels import zone_in
 from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.flaws import SoundRows
-from flexmarket.readers.header import SITES, stacked, table_from, time_words
-from flexmarket.readers.horizon import Calendar
-from flexmarket.readers.limits import TITLE_ROWS
+from flexmarket.readers.header import SITES, stacked, table_from, time_words, zone_in
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.salvage import salvaged
-from flexmarket.readers.settings import FileSettings, Names, Source, ZoneName, zone_of
+from flexmarket.readers.settings import DatedSettings, Names, Source
 from flexmarket.readers.sheet import Sheet, read_sheet
-from flexmarket.readers.table import (
-    NO_NUMBER,
-    Column,
-    Table,
-    decimal_mark,
-    is_blank,
-    numbers,
-    tidy,
-    words,
-)
+from flexmarket.readers.table import NO_NUMBER, Column, Table, is_blank, words
 from flexmarket.readers.text import files_named
 from flexmarket.readers.times import Times, read_times
 from flexmarket.readers.window import FAR_MARGIN_H
@@ -76,15 +64,9 @@ class SessionColumns(Settings):
     """That of the energy charged."""
 
 
-class SessionSettings(FileSettings):
+class SessionSettings(DatedSettings):
     file: Names = ()
     """A log of charging sessions: a CSV or xlsx file, a folder, a pattern, or a list of them."""
-    timezone: ZoneName | None = None
-    """The zone or offset, such as `+10:00`, of times that state none. Unset: the horizon's."""
-    date: dt.date | None = Field(None, ge=dt.date(1900, 1, 1), le=dt.date(2200, 1, 1))
-    """Lay this date of the log on `horizon.date`, and match the times by the wall clock."""
-    date_order: Literal["dmy", "mdy"] | None = None
-    """Day or month first, for a log whose dates all look like 01/02/2024."""
     unit: Literal["Wh", "kWh", "MWh"] | None = None
     """The unit of an energy column whose heading states none."""
     columns: SessionColumns = Field(default_factory=SessionColumns)
@@ -103,54 +85,42 @@ class LoggedSession(NamedTuple):
     in_clock_change: bool = False
 
 
-@dataclass(frozen=True)
-class ChargingLog:
-    """The rows of each user, both in the log's order, and the run on which they are laid."""
+def _mended(
+    rows: list[LoggedSession], usual_h: float, run_h: float, period_h: float, repairs: Counter[str]
+) -> Iterator[LoggedSession]:
+    """Yield one user's sessions that touch the run, mended and in order of arrival.
 
-    users: dict[str, list[LoggedSession]]
-    run_hours: float
-    period_hours: float
-
-    def sessions(self, repairs: Counter[str]) -> dict[str, list[LoggedSession]]:
-        """Each user's sessions that touch the run, mended, in order and without overlap.
-
-        `repairs` counts those that had each flaw.
-        """
-        stays_h = [row.departure_h - row.arrival_h for rows in self.users.values() for row in rows]
-        known_h = [hours for hours in stays_h if hours > 0]
-        usual_h = float(np.median(known_h)) if known_h else self.run_hours
-        return {
-            user: _joined(self._mended(rows, usual_h, repairs), repairs)
-            for user, rows in self.users.items()
-        }
-
-    def _mended(
-        self, rows: list[LoggedSession], usual_h: float, repairs: Counter[str]
-    ) -> Iterator[LoggedSession]:
-        arrivals_h, seen = np.array([*sorted(row.arrival_h for row in rows), np.inf]), set()
-        for row in sorted(rows, key=lambda row: row.arrival_h):
-            first_h, last_h, flaws = row.arrival_h, row.departure_h, ["clock"] * row.in_clock_change
-            if math.isnan(last_h):
-                next_h = float(arrivals_h[np.searchsorted(arrivals_h, first_h, "right")])
-                last_h, flaws = min(first_h + usual_h, next_h), [*flaws, "open"]
-            elif last_h == first_h:
-                last_h, flaws = first_h + self.period_hours, [*flaws, "instant"]
-            if max(first_h, last_h) <= 0 or min(first_h, last_h) >= self.run_hours:
-                continue
-            if last_h < first_h:
-                raise InputError(f"{row.place}: the car leaves before it arrives")
-            if row.energy_kwh < 0:
-                raise InputError(f"{row.place}: the energy is negative")
-            if row.energy_kwh > _MOST_KWH:
-                raise InputError(
-                    f"{row.place}: no car takes {row.energy_kwh:g} kWh; is the unit right?"
-                )
-            flaws += ["unmetered"] * math.isnan(row.energy_kwh)
-            own = first_h, last_h, float(np.nan_to_num(row.energy_kwh))
-            repairs.update(["repeat"] if own in seen else flaws)
-            if own not in seen:
-                seen.add(own)
-                yield LoggedSession(*own, row.place)
+    Args:
+        rows: The user's rows of the log.
+        usual_h: The longest stay given to a session that has no end.
+        run_h: The length of the run.
+        period_h: The length of a period.
+        repairs: Counts the sessions that had each flaw.
+    """
+    arrivals_h, seen = np.array([*sorted(row.arrival_h for row in rows), np.inf]), set()
+    for row in sorted(rows, key=lambda row: row.arrival_h):
+        first_h, last_h, flaws = row.arrival_h, row.departure_h, ["clock"] * row.in_clock_change
+        if math.isnan(last_h):
+            next_h = float(arrivals_h[np.searchsorted(arrivals_h, first_h, "right")])
+            last_h, flaws = min(first_h + usual_h, next_h), [*flaws, "open"]
+        elif last_h == first_h:
+            last_h, flaws = first_h + period_h, [*flaws, "instant"]
+        if max(first_h, last_h) <= 0 or min(first_h, last_h) >= run_h:
+            continue
+        if last_h < first_h:
+            raise InputError(f"{row.place}: the car leaves before it arrives")
+        if row.energy_kwh < 0:
+            raise InputError(f"{row.place}: the energy is negative")
+        if row.energy_kwh > _MOST_KWH:
+            raise InputError(
+                f"{row.place}: no car takes {row.energy_kwh:g} kWh; is the unit right?"
+            )
+        flaws += ["unmetered"] * math.isnan(row.energy_kwh)
+        own = first_h, last_h, float(np.nan_to_num(row.energy_kwh))
+        repairs.update(["repeat"] if own in seen else flaws)
+        if own not in seen:
+            seen.add(own)
+            yield LoggedSession(*own, row.place)
 
 
 def _joined(sessions: Iterator[LoggedSession], repairs: Counter[str]) -> list[LoggedSession]:
@@ -167,20 +137,25 @@ def _joined(sessions: Iterator[LoggedSession], repairs: Counter[str]) -> list[Lo
     return kept
 
 
-def read_sessions(source: _Source, horizon: Calendar) -> dict[str, list[LoggedSession]]:
+def read_sessions(source: _Source) -> dict[str, list[LoggedSession]]:
     """Read the sessions that touch the run, for every user of the log in the log's order.
 
     They are in order and without overlap. Each repair is counted in a warning.
     """
     users: dict[str, list[LoggedSession]] = {}
-    paths = files_named(source.settings.file, source.folder)
+    paths, horizon = files_named(source.settings.file, source.folder), source.horizon
     with all_at_once() as findings:
         for path in paths:
             with findings.collecting():
-                for user, row in _rows(path, source, horizon):
+                for user, row in _rows(path, source):
                     users.setdefault(user, []).append(row)
-    run_hours, repairs = len(horizon.timestamps()) * horizon.period_hours, Counter[str]()
-    sessions = ChargingLog(users, run_hours, horizon.period_hours).sessions(repairs)
+    run_h, repairs = len(horizon.timestamps()) * horizon.period_hours, Counter[str]()
+    stays_h = [row.departure_h - row.arrival_h for rows in users.values() for row in rows]
+    usual_h = float(np.median([hours for hours in stays_h if hours > 0] or [run_h]))
+    sessions = {
+        user: _joined(_mended(rows, usual_h, run_h, horizon.period_hours, repairs), repairs)
+        for user, rows in users.items()
+    }
     source.findings.warnings += [
         f"{source.key}.file: {repairs[flaw]:,} of the run's sessions {repair}."
         for flaw, repair in _REPAIRS.items()
@@ -197,7 +172,7 @@ def read_sessions(source: _Source, horizon: Calendar) -> dict[str, list[LoggedSe
                 f"{last.date()}. Change horizon.date, or set {source.key}.date to lay another day "
                 "on it"
             )
-        source.findings.warnings.append(f"{source.key}.file: no session lies in the run.")
+        source.warn(f"{source.key}.file: no session lies in the run.")
     return sessions
 
 
@@ -224,12 +199,13 @@ def _columns(sheet: Sheet, source: _Source) -> _Columns:
     ends = [(arrivals if is_blank(departures.text(row)) else departures).text(row) for row in rows]
     stamps = Column.of(arrivals.name, [*map(arrivals.text, rows), *ends])
     twice = replace(table, lines=np.tile(table.lines, 2))
-    times = read_times(twice, stamps, source.settings.date_order, source.key, form=None, advice="")
+    times = read_times(twice, stamps, source)
     return _Columns(table, users, arrivals, departures, energies, stamps, times)
 
 
-def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str, LoggedSession]]:
+def _rows(path: Path, source: _Source) -> Iterator[tuple[str, LoggedSession]]:
     def sound_rows(log: _Columns) -> SoundRows:
+        horizon = source.horizon
         first, margin = (source.settings.date or horizon.date).toordinal(), FAR_MARGIN_H // 24
         near = range(first - margin, first + len(horizon.dates()) + margin)  # a stay may be long
         lines = log.table.lines.astype(float)
@@ -238,22 +214,19 @@ def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str,
     read, key = partial(_columns, source=source), source.key
     log = salvaged(read_sheet(path, source), read, sound_rows, source.findings)
     table, users, arrivals, departures, energies, *_ = log
-    stated, unit = unit_in(energies.name), source.settings.unit
-    if stated and not stated.endswith("h"):
-        raise InputError(
-            f"{path}: {energies.name!r} is a power; name the energy in {key}.columns.energy"
+    if (stated := unit_in(energies.name)) and not stated.endswith("h"):
+        raise table.sheet.error(
+            f"{energies.name!r} is a power; name the energy in {key}.columns.energy"
         )
-    if stated and unit and stated != unit:
-        raise InputError(f"{path}: {energies.name!r} is in {stated}, but {key}.unit is {unit}")
-    if not (known := stated or unit):
-        raise InputError(
-            f"{path}: {energies.name!r} states no unit of energy; set {key}.unit to Wh, kWh or MWh"
+    if not (known := source.agreed_unit(path, energies.name, stated)):
+        raise table.sheet.error(
+            f"{energies.name!r} states no unit of energy; set {key}.unit to Wh, kWh or MWh"
         )
-    values = numbers(energies, decimal_mark(table, [energies], source))
+    values = energies.numbers(table.decimal_mark([energies], source))
     for row in np.flatnonzero(values == NO_NUMBER)[:1]:
         cause = f"{energies.name} should be a finite number or empty, not {energies.text(row)!r}"
         raise table.refuse(row, cause)
-    times_h, is_changing = _hours(log, source, horizon)
+    times_h, is_changing = _hours(log, source)
     source.findings.notes.append(
         f"{path}:\n  {table.sheet}\n  {len(values):,} sessions"
         + (f" of {len(users.texts):,} users in {users.name!r}" if users else "")
@@ -269,15 +242,13 @@ def _rows(path: Path, source: _Source, horizon: Calendar) -> Iterator[tuple[str,
 
 def _table(sheet: Sheet, source: _Source) -> Table:
     """The rows under the last header above the first date, without any totals."""
-    path, stated = sheet.path, source.settings.columns.arrival
-    usual = {*_HEADINGS["arrival"], time_words(stated or "arrival")}
-    rows = [[tidy(cell) for cell in row] for row in sheet.rows[:TITLE_ROWS]]
+    usual = {*_HEADINGS["arrival"], time_words(source.stated_column("arrival") or "arrival")}
+    rows = sheet.head()
     wide = [i for i, row in enumerate(rows) if sum(map(bool, row)) > 2]
     named = (i for i in wide if usual & set(map(time_words, rows[i])))
     if (top := next(named, wide[0] if wide else None)) is None or any(map(has_date, rows[top])):
-        raise InputError(
-            f"{path}: found no header; the table should start like "
-            "site,arrival,departure,energy_kwh"
+        raise sheet.error(
+            "found no header; the table should start like site,arrival,departure,energy_kwh"
         )
     names, first = rows[top], top + 1
     if first < len(rows) and not any(map(has_date, rows[first])) and any(map(unit_in, rows[first])):
@@ -287,7 +258,7 @@ def _table(sheet: Sheet, source: _Source) -> Table:
 
 
 def _find(table: Table, name: str, source: _Source) -> Column | None:
-    if stated := getattr(source.settings.columns, name):
+    if stated := source.stated_column(name):
         return table.find((), stated)
     if name == "energy":
         found = [c for c in table.columns if (unit_in(c.name) or "").endswith("h")]
@@ -301,21 +272,19 @@ def _find(table: Table, name: str, source: _Source) -> Column | None:
 def _required(table: Table, name: str, source: _Source) -> Column:
     if column := _find(table, name, source):
         return column
-    shown = ", ".join(repr(column.name) for column in table.columns[:15])
-    raise InputError(
-        f"{table.path}: which of {shown} is the {name}? Set {source.key}.columns.{name}"
-    )
+    raise source.which_column(table.path, [c.name for c in table.columns[:15]], name, name)
 
 
-def _hours(log: _Columns, source: _Source, horizon: Calendar) -> tuple[Array, Array]:
+def _hours(log: _Columns, source: _Source) -> tuple[Array, Array]:
     """Arrivals and departures in hours from the run's start, and the rows in a clock change."""
     settings, (table, _, arrivals, departures, _, both, times) = source.settings, log
     is_open = np.array([is_blank(departures.text(row)) for row in range(len(table.lines))])
     if not (times.wall_s % 86_400).any() and not any(":" in text for text in both.texts):
-        raise InputError(f"{table.path}: {arrivals.name!r} holds dates without the time of day")
-    zone = zone_of(settings.timezone) if settings.timezone else zone_in(arrivals.name)
+        raise table.sheet.error(f"{arrivals.name!r} holds dates without the time of day")
+    horizon = source.horizon
+    zone = settings.stated_zone or zone_in(arrivals.name) or horizon.zone
     keeps_clock = not settings.timezone and np.nan_to_num(times.offset_s).any()
-    zone, start_s = zone or horizon.zone, horizon.timestamps()[0].timestamp()
+    start_s = horizon.timestamps()[0].timestamp()
 
     def passes_h(wall_s: float, offset_s: float) -> list[float]:
         """The time by the clock before any change, and by that after it."""

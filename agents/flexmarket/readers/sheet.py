@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -15,9 +16,8 @@ from typing import BinaryIO
 from flexmarket.errors import InputError
 from flexmarket.readers.frames import MARK, cell_text, frame_named, frame_rows
 from flexmarket.readers.json_table import is_json, json_rows
-from flexmarket.readers.limits import FILE_BYTES
+from flexmarket.readers.limits import FILE_BYTES, TITLE_ROWS
 from flexmarket.readers.nem12 import is_nem, nem12_rows
-from flexmarket.readers.problems import hint_or_choices
 from flexmarket.readers.settings import FileSettings, Source
 from flexmarket.readers.text import encoding_of, opened, text_blocks
 from flexmarket.readers.window import NumberedRow, needed_rows
@@ -26,6 +26,14 @@ _SAMPLE_LINES = 200
 #: XML takes about this many times the room of the same table as CSV.
 _XML_BULK = 4
 _MOST_SHARED_TEXTS = 2**18
+
+
+def tidy(cell: str) -> str:
+    """Strip spaces, and the quoting that makes a spreadsheet keep a cell as text."""
+    cell = unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+    if cell[:2] == '="' and cell[-1] == '"':
+        return cell[2:-1]
+    return cell[1:] if re.match(r"'[=+\-@\d]", cell) else cell
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,14 @@ class Sheet:
 
     def __str__(self) -> str:
         return f"{self.encoding}, separated by {self.separator!r}" if self.encoding else self.kind
+
+    def error(self, cause: str) -> InputError:
+        """Make the error that refuses the file as a whole."""
+        return InputError(f"{self.path}: {cause}")
+
+    def head(self) -> list[list[str]]:
+        """Return the tidied rows at the top, among which the header is searched for."""
+        return [[tidy(cell) for cell in row] for row in self.rows[:TITLE_ROWS]]
 
 
 def read_sheet(path: Path, source: Source[FileSettings]) -> Sheet:
@@ -152,16 +168,5 @@ def _workbook(path: Path, file: BinaryIO, source: Source[FileSettings]) -> Sheet
         raise
     except Exception as error:  # a damaged file can raise almost anything
         raise InputError(f"{path}: is no readable xlsx workbook: {error}") from None
-    return _chosen(path, sheets, source)
-
-
-def _chosen(path: Path, sheets: dict[str, Sheet], source: Source[FileSettings]) -> Sheet:
-    name = source.settings.sheet
-    if name is not None:
-        if name not in sheets:
-            raise InputError(f"{path}: has no sheet {name!r}{hint_or_choices(name, sheets)}")
-        return sheets[name]
     filled = [name for name, sheet in sheets.items() if len(sheet.rows) > 1]
-    if len(filled) > 1:
-        raise InputError(f"{path}: has the sheets {', '.join(filled)}; set {source.key}.sheet")
-    return sheets[filled[0]] if filled else Sheet(path, [], [])
+    return sheets.get(source.chosen_sheet(path, "sheet", list(sheets), filled), Sheet(path, [], []))

@@ -5,23 +5,13 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from flexmarket.errors import InputError
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.header import SITES
 from flexmarket.readers.problems import did_you_mean, hint_or_choices
 from flexmarket.readers.quantities import UNITS, unit_in
 from flexmarket.readers.settings import FileSettings, Source
-from flexmarket.readers.sheet import read_sheet
-from flexmarket.readers.table import (
-    NO_NUMBER,
-    Column,
-    Table,
-    decimal_mark,
-    has_numbers,
-    number,
-    tidy,
-    words,
-)
+from flexmarket.readers.sheet import read_sheet, tidy
+from flexmarket.readers.table import NO_NUMBER, Column, Table, number, words
 from flexmarket.readers.text import doubts
 
 TEXTS = ("zone", "brp", "tariff", "bus")
@@ -53,13 +43,13 @@ def read_sites(
     sheet = read_sheet(source.folder / name, source)
     tops = (i for i, row in enumerate(sheet.rows) if set(map(words, row)) & set(SITES))
     if (top := next(tops, None)) is None:
-        raise InputError(f"{sheet.path}: found no header with the column 'site'")
+        raise sheet.error("found no header with the column 'site'")
     table = Table.under(sheet, [tidy(cell) for cell in sheet.rows[top]], top + 1)
     names = table.find(SITES)
     assert names is not None  # it marked the header
     columns = _columns(table, names, settings, flags, f"{sheet.path}, line {sheet.lines[top]}")
     numeric = [column for key, (column, _) in columns.items() if key not in (*TEXTS, *flags)]
-    mark = decimal_mark(table, numeric, source)
+    mark = table.decimal_mark(numeric, source)
     source.findings.notes.append(
         f"{sheet.path}:\n  {sheet}\n  {', '.join(columns) or 'no settings'}"
     )
@@ -67,9 +57,7 @@ def read_sites(
     texts = (text for column in used for text in column.texts)
     source.findings.warnings += doubts(sheet.path, sheet.encoding, texts, "set sites.encoding")
     if ignored := ", ".join(repr(column.name) for column in table.columns if column not in used):
-        source.findings.warnings.append(
-            f"{sheet.path.name}: {ignored} is no setting, and was ignored."
-        )
+        source.warn(f"{sheet.path.name}: {ignored} is no setting, and was ignored.")
     rows, known = dict[str, Row](), set(sites or ())
     with all_at_once() as findings:
         for index in range(len(table.lines)):
@@ -101,7 +89,7 @@ def _columns(
             if (unit := unit_in(column.name)) and key not in allowed and "eur" not in key:
                 key, factor = f"{key.rpartition('_')[0]}_kw{'h' * unit.endswith('h')}", UNITS[unit]
             # Text under an unknown heading is a remark, unless it resembles a `plain` name.
-            is_text = key not in allowed and not has_numbers(column)
+            is_text = key not in allowed and not column.has_numbers()
             if column is names or (is_text and not did_you_mean(key, plain)):
                 continue
             if key not in allowed:

@@ -16,12 +16,9 @@ from flexmarket.readers.dates import has_date
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.gather import ChannelSpec, Resampler
 from flexmarket.readers.header import stacked
-from flexmarket.readers.horizon import Calendar
-from flexmarket.readers.intervals import Axis
-from flexmarket.readers.limits import TITLE_ROWS
-from flexmarket.readers.settings import SeriesSettings, Source, zone_of
+from flexmarket.readers.settings import SeriesSettings, Source
 from flexmarket.readers.sheet import Sheet, read_sheet
-from flexmarket.readers.table import NO_NUMBER, is_blank, number, tidy, words
+from flexmarket.readers.table import any_number, is_blank, words
 from flexmarket.readers.text import files_named
 
 #: The factor and the offset that turn each unit into degrees Celsius.
@@ -71,18 +68,17 @@ class WeatherSettings(SeriesSettings):
 _Source = Source[WeatherSettings]
 
 
-def read_weather(source: _Source, horizon: Calendar) -> Array:
+def read_weather(source: _Source) -> Array:
     """Read the mean outdoor temperature of each period, in degrees Celsius."""
-    settings, resampler = source.settings, Resampler(Axis(horizon, source))
+    settings, resampler = source.settings, Resampler(source)
     paths = files_named(settings.file, source.folder)
     with all_at_once() as findings:
         for path in paths:
             with findings.collecting():
-                sheet = _timed(read_sheet(path, source), source, horizon)
-                file = series_file(sheet, source, settings.columns.time)
+                file = series_file(_timed(read_sheet(path, source), source), source)
                 label = _label(file, source)
                 if len(own := [each for each in file.channels if each.label == label]) > 1:
-                    raise InputError(f"{path}: holds the weather of several places; keep one")
+                    raise file.error("holds the weather of several places; keep one")
                 unit = _unit(file, own[0], source)
                 factor, offset = _UNITS[unit]
                 spec = ChannelSpec(None, "temperature", unit, factor, offset=offset)
@@ -97,11 +93,11 @@ def read_weather(source: _Source, horizon: Calendar) -> Array:
     return outdoor_c
 
 
-def _timed(sheet: Sheet, source: _Source, horizon: Calendar) -> Sheet:
+def _timed(sheet: Sheet, source: _Source) -> Sheet:
     """The sheet with a column of times, if `first_time` gives it one."""
     settings, key = source.settings, source.key
-    head = [[tidy(cell) for cell in row] for row in sheet.rows[:TITLE_ROWS]]
-    is_data = [any(number(cell, m) < NO_NUMBER for cell in row for m in ".,") for row in head]
+    head = sheet.head()
+    is_data = list(map(any_number, head))
     wanted = re.escape(words(stated)) if (stated := settings.columns.temperature) else _TEMPERATURE
     above = [i for i in range(len(head) - 1) if not is_data[i] and any(is_data[i + 1 : i + 3])]
     named = [i for i in above if any(re.search(wanted, words(cell)) for cell in head[i])]
@@ -111,18 +107,18 @@ def _timed(sheet: Sheet, source: _Source, horizon: Calendar) -> Sheet:
         is_named = any(re.search("time|date|zeit", words(cell)) for cell in sheet.rows[0])
         if has_times or is_named or settings.columns.time or settings.time_format:
             return sheet
-        raise InputError(
-            f"{sheet.path}: found no times; name their column in {key}.columns.time or, if there "
+        raise sheet.error(
+            f"found no times; name their column in {key}.columns.time or, if there "
             f"is none, set {key}.first_time and {key}.step_minutes"
         )
     if has_times:
-        raise InputError(f"{sheet.path}: has times of its own; remove {key}.first_time")
+        raise sheet.error(f"has times of its own; remove {key}.first_time")
     if header is None:
-        raise InputError(f"{sheet.path}: found no header above rows with numbers")
+        raise sheet.error("found no header above rows with numbers")
     names, top = head[header], header + 1
     if not is_data[top] and not all(map(is_blank, head[top])):  # a row of units
         names, top = stacked(names, head[top]), top + 1
-    zone = zone_of(settings.timezone) if settings.timezone else horizon.zone
+    zone = settings.stated_zone or source.horizon.zone
     first = dt.datetime.fromisoformat(settings.first_time)
     first = first.replace(tzinfo=first.tzinfo or zone)
     step, lines = dt.timedelta(minutes=settings.step_minutes), sheet.lines[top:]
@@ -141,11 +137,8 @@ def _label(file: SeriesFile, source: _Source) -> str:
     likely = [label for label in named if not re.search(_OTHER, words(label))]
     bare = [label for label in file.labels if re.fullmatch(r"value|t|outdoor( c)?", words(label))]
     if len(found := likely or bare) != 1:
-        shown = ", ".join(map(repr, (found or file.labels)[:8]))
-        raise InputError(
-            f"{file.path}: which of {shown} is the outdoor temperature? "
-            f"Set {source.key}.columns.temperature"
-        )
+        headings = (found or file.labels)[:8]
+        raise source.which_column(file.path, headings, "outdoor temperature", "temperature")
     return found[0]
 
 
@@ -153,16 +146,13 @@ def _unit(file: SeriesFile, channel: Channel, source: _Source) -> str:
     """The unit that is stated, or else Celsius if the whole file's values look it."""
     label = channel.label
     own = (unit for unit, names in _UNIT_WORDS.items() if re.search(f" ({names})$", words(label)))
-    stated, unit = next(own, None), source.settings.unit
-    if stated and unit and stated != unit:
-        raise InputError(f"{file.path}: {label!r} is in {stated}, but {source.key}.unit is {unit}")
-    if known := stated or unit:
+    if known := source.agreed_unit(file.path, label, next(own, None)):
         return known
     (values,) = file.values([channel], source)
     values = values[values < _MOST_K]  # beyond it are marks for missing values, such as 999
     if values.size and (high := np.quantile(values, 0.98, method="higher")) > _DOUBTFUL_C:
-        raise InputError(
-            f"{file.path}: {label!r} reaches {high:g}, which looks like "
+        raise file.error(
+            f"{label!r} reaches {high:g}, which looks like "
             f'{"kelvin" if high > 150 else "Fahrenheit"}; set {source.key}.unit to "C", "F" or "K"'
         )
     return "C"

@@ -28,9 +28,9 @@ _PARTS = ("year", "month", "day")
 def days_near(
     source: Source[FileSettings], margin_h: int | None = None, zone: dt.tzinfo = dt.UTC
 ) -> range:
-    """The ordinals of the data's dates in `zone` that the run may need; all, without a horizon."""
+    """The ordinals of the data's dates in `zone` that the run may need; all, if no series."""
     settings, horizon = source.settings, source.horizon
-    if horizon is None or not isinstance(settings, SeriesSettings):
+    if not isinstance(settings, SeriesSettings):
         return range(dt.date.max.toordinal() + 1)
     if margin_h is None:
         reaches_far = settings.fill or getattr(settings, "cumulative", None)
@@ -62,7 +62,7 @@ def needed_rows(rows: Iterator[NumberedRow], source: Source[FileSettings]) -> It
         [row[place].strip().lower() for _, row in head[:TITLE_ROWS] if place < len(row)]
         for place in range(len(sample))
     ]
-    is_series = source.horizon is not None and isinstance(source.settings, SeriesSettings)
+    is_series = isinstance(source.settings, SeriesSettings)
     if not (is_series and (dates := _date_readers(sample, headings, source))):
         yield from chain(head, rows)
         return
@@ -110,7 +110,7 @@ def _date_readers(
     sample: list[str], headings: list[list[str]], source: Source[FileSettings]
 ) -> list[Callable[[list[str]], tuple[int, ...]]]:
     """Return, for each column of dates, a function from a row to the days that it may mean."""
-    form, stated = getattr(source.settings, "time_format", None) or "", _stated(source, "time")
+    form, stated = getattr(source.settings, "time_format", None) or "", source.stated_column("time")
     is_formatted = ["%y" in form.lower() and possible_days(cell, form) for cell in sample]
 
     def reader(place: int) -> Callable[[list[str]], tuple[int, ...]]:
@@ -120,7 +120,7 @@ def _date_readers(
     places = [
         place
         for place, (cell, names) in enumerate(zip(sample, headings, strict=True))
-        if stated in names
+        if (stated and stated.lower() in names)
         or is_formatted[place]
         or (possible_days(cell) and (DATE.search(cell) or any(map(_TIME_HEADING.search, names))))
     ]
@@ -135,7 +135,7 @@ def _label_reader(
 ) -> Callable[[list[str]], object]:
     """A function from a row to the cells that name its site or its channel."""
     label = getattr(source.settings, "label_column", None)
-    stated = {_stated(source, "site"), label and label.lower()}
+    stated = {name.lower() for name in (source.stated_column("site"), label) if name}
     places = [
         place
         for place, (cell, names) in enumerate(zip(sample, headings, strict=True))
@@ -145,8 +145,3 @@ def _label_reader(
         or any(map(_SITE_HEADING.search, names))
     ]
     return itemgetter(*places[:8]) if places else len
-
-
-def _stated(source: Source[FileSettings], column: str) -> str | None:
-    name = getattr(getattr(source.settings, "columns", None), column, None)
-    return name.lower() if name else None
