@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from flexmarket.report.result import Result
+from flexmarket.results.checkpoint_folder import remove_checkpoint
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation import model
@@ -23,10 +24,12 @@ class Market(model.MarketModel):
         progress: Called with a `Progress` as the sites reply.
         run: The run's name in topics, by which outside agents join. Generated if None.
         dask: The address of a Dask scheduler whose workers host the homes.
+        checkpoint: A folder in which the run is saved after each day. If it holds a checkpoint,
+            the run resumes from that. The checkpoint is removed when the run is complete.
 
     Raises:
         InputError: The run's name is invalid, or outside agents or Dask are to use the in-memory
-            bus.
+            bus, or the run cannot resume from the checkpoint.
     """
 
     def result(self) -> Result:
@@ -38,7 +41,10 @@ class Market(model.MarketModel):
         Raises:
             FlexmarketError: The market failed, or was closed before it had finished.
         """
-        return Result.of(super().result())
+        result = Result.of(super().result())
+        if self.checkpoint is not None and result.summary["cut_short"] != "interrupt":
+            remove_checkpoint(self.checkpoint)
+        return result
 
 
 def run(
@@ -47,8 +53,9 @@ def run(
     progress: Listener | None = None,
     name: str | None = None,
     dask: str | None = None,
+    checkpoint: str | Path | None = None,
 ) -> Result:
-    """Run a market to its end. Nothing is written until the result's `save` is called.
+    """Run a market to its end. No result is written until its `save` is called.
 
     Args:
         scenario: A loaded scenario, or anything that `load` takes.
@@ -56,6 +63,8 @@ def run(
         progress: Called with a `Progress` as the sites reply.
         name: The run's name in topics, by which outside agents join. Generated if None.
         dask: The address of a Dask scheduler whose workers host the homes.
+        checkpoint: A folder in which the run is saved after each day. If it holds a checkpoint,
+            the run resumes from that. The checkpoint is removed when the run is complete.
 
     Returns:
         The result, with its tables, story and figures. A declined offer is a result too.
@@ -66,5 +75,5 @@ def run(
     """
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
-    with Market(scenario, broker, progress, name, dask) as market:
+    with Market(scenario, broker, progress, name, dask, checkpoint) as market:
         return market.result()

@@ -143,3 +143,38 @@ def _outlives(child):
         except psutil.TimeoutExpired:
             continue
     return True
+
+
+WEEKS = [
+    *("--set", "profiles.synthetic=2", "--set", "horizon.days=30", "--set", "battery.share=0"),
+    *("--set", "ev.share=1", "--set", "solver={name='highs', workers=0}"),
+    *("--set", "buyers=[{name='dso', role='dso', capacity={import_kw=7}}]"),
+]
+
+
+@pytest.mark.slow
+def test_a_run_that_is_killed_and_then_interrupted_resumes_to_the_same_files(tmp_path):
+    def run(*options):
+        command = [*RUN, *WEEKS, *options]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+
+    out, weeks = tmp_path / "out", [*WEEKS, "--broker", "memory"]
+    with in_a_terminal(tmp_path, *weeks) as terminal:
+        terminal.wait_for("repeat the command with --out out --resume")
+        while not (out / "checkpoint" / "checkpoint.json").exists():
+            assert terminal.process.poll() is None
+            time.sleep(0.01)
+    assert "carry on with --resume" in run("--out", "out").stderr
+    assert "other settings" in run("--out", "out", "--resume", "--seed", "1").stderr
+    with in_a_terminal(tmp_path, *weeks, "--resume") as terminal:
+        terminal.wait_for("Resuming after session")
+        terminal.press_ctrl_c()
+        terminal.wait_for("To carry on from the last whole day")
+        assert terminal.process.wait(60) == 130
+    assert flexmarket.read_result(out).summary["cut_short"] == "interrupt"
+    assert run("--out", "out", "--resume").returncode == run("--out", "whole").returncode == 0
+    assert {f.name for f in out.iterdir()} == {f.name for f in (tmp_path / "whole").iterdir()}
+    for name in ("schedules.csv", "flexibility.csv", "households.csv", "moves.csv"):
+        assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+    assert flexmarket.read_result(out).summary["rejected"] == {}
+    assert "holds an earlier result" in run("--out", "out", "--resume").stderr

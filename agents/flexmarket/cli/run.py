@@ -38,27 +38,36 @@ def run(
         typer.Option("--run", metavar="NAME", help="Its name in topics. By default, a random one."),
     ] = None,
     dask: options.Dask = None,
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Carry on from the last whole day of the run in --out."),
+    ] = False,
 ) -> None:
     """Run a market, tell what happened, and write the result folder.
 
     In a terminal, Ctrl-C ends it with the best plans so far. A second one stops it at once.
+    A run of several days that was stopped or killed carries on with --resume.
     """
     with ExitStack() as helpers:
         # Each helper process is started as soon as it can be, to load while this one does.
         from flexmarket.report.figure_worker import early_figure_worker
 
         helpers.enter_context(early_figure_worker())
+        from flexmarket.cli.destination import Destination
         from flexmarket.simulation.pool import early_pool
 
-        options.check_out(out, overwrite)
+        destination = Destination(out, overwrite, resume)
         case = options.scenario_of(scenario, changes, solver, seed, algorithm, time_limit)
         chosen = case.settings.solver.resolved(case.period_hours)
         helpers.enter_context(early_pool(chosen, 0 if dask else len(case.sites)))
         from flexmarket.transport.connect import early_broker
 
         helpers.enter_context(early_broker(broker))
-        interrupt = helpers.enter_context(FirstInterrupt())
-        save_and_print(_simulate(case, broker, name, dask, interrupt), out, overwrite)
+        with destination.for_run(case, dask) as checkpoint:
+            interrupt = helpers.enter_context(FirstInterrupt())
+            tables = _simulate(case, broker, name, dask, checkpoint, interrupt)
+            save_and_print(tables, destination.out, destination.overwrite)
+            destination.note_saved(is_complete=tables.summary.get("cut_short") != "interrupt")
     if interrupt.has_come:
         raise typer.Exit(128 + signal.SIGINT)
 
@@ -76,16 +85,27 @@ def save_and_print(tables: "ResultTables", out: Path | None, overwrite: bool) ->
 
 
 def _simulate(
-    scenario: "Scenario", broker: str, name: str | None, dask: str | None, interrupt: FirstInterrupt
+    scenario: "Scenario",
+    broker: str,
+    name: str | None,
+    dask: str | None,
+    checkpoint: Path | None,
+    interrupt: FirstInterrupt,
 ) -> "ResultTables":
     import_mesa_core()
-    from flexmarket.api import Market
     from flexmarket.cli.progress import show_progress
+    from flexmarket.simulation.model import MarketModel
 
-    with show_progress() as progress, Market(scenario, broker, progress, name, dask) as market:
+    with (
+        show_progress() as progress,
+        MarketModel(scenario, broker, progress, name, dask, checkpoint) as market,
+    ):
         interrupt.divert(market.cut_short)
         note(f"Running {scenario.name} over {market.broker_description}.")
         note(_solver_choice(scenario, market.solver.name))
+        if market.is_resumed:
+            done = market.aggregator.record.market.sessions
+            note(f"Resuming after session {done:,} of {market.progress.sessions:,}.")
         if expected := ", ".join(map(str, scenario.settings.outside.addresses)):
             note(f"The run {market.run_name!r} expects these from outside: {expected}.")
         return market.result()

@@ -15,6 +15,9 @@ from flexmarket.errors import InputError
 #: Where results go unless the user names a folder.
 RESULTS = Path("results")
 
+#: The folder, inside a result's, that holds the checkpoint of an unfinished run, and its main file.
+CHECKPOINT, CHECKPOINT_HEAD = "checkpoint", "checkpoint.json"
+
 _FILE_MANAGER_LITTER = frozenset({".DS_Store", "Thumbs.db"})
 
 
@@ -71,12 +74,14 @@ def check_writable(directory: str | Path) -> None:
 def check_free(directory: str | Path, overwrite: bool, layout: Layout) -> None:
     """Raise `InputError` unless a result may go to `directory`.
 
-    A missing or empty folder is free. With `overwrite`, so is one that holds only a result.
+    A missing or empty folder is free. With `overwrite`, so is one that holds only a result. A
+    checkpoint in the folder does not count, and stays when the result is written.
     """
     check_writable(directory)
     path = Path(directory)
     entries = sorted(path.iterdir()) if path.is_dir() else []
     entries = [entry for entry in entries if entry.name not in _FILE_MANAGER_LITTER]
+    entries = [entry for entry in entries if not _is_checkpoint(entry)]
     if not entries:
         return
     foreign = [entry for entry in entries if entry.name not in layout.files or not entry.is_file()]
@@ -106,6 +111,8 @@ def write_folder(
     target.parent.mkdir(parents=True, exist_ok=True)
     pinned = _is_pinned(target)
     beside = target if pinned else target.parent
+    if _is_checkpoint(target / CHECKPOINT):  # what a killed process leaves there goes with it
+        pinned, beside = True, target / CHECKPOINT
     with tempfile.TemporaryDirectory(
         prefix=".flexmarket-", dir=beside, ignore_cleanup_errors=True
     ) as scratch:
@@ -135,6 +142,11 @@ def replace_file(path: Path, text: str) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
+
+
+def _is_checkpoint(path: Path) -> bool:
+    """Return whether `path` is the folder of a checkpoint, which may be only partly written."""
+    return path.name == CHECKPOINT and any(path.glob(f"{CHECKPOINT_HEAD}*"))
 
 
 def _is_pinned(target: Path) -> bool:

@@ -21,13 +21,13 @@ from flexmarket.results.tables import ResultTables
 FORMAT = 1
 REPORT = "report.html"
 MESSAGES = "messages.jsonl"
-_SUMMARY = "summary.json"
+SUMMARY = "summary.json"
 _TABLES = ("schedules", "flexibility", "households", "rounds")
 _ALL_TABLES = (*_TABLES, "grid", "congestion", "buyers", "moves")
 #: This table is written, but never read: a result derives it from the others.
 _DAYS = "days"
 _OWN_FILES = frozenset(
-    {_SUMMARY, MESSAGES, REPORT, *(f"{name}.csv" for name in (*_ALL_TABLES, _DAYS))}
+    {SUMMARY, MESSAGES, REPORT, *(f"{name}.csv" for name in (*_ALL_TABLES, _DAYS))}
 )
 _TEXT_COLUMNS = frozenset(
     {"timestamp", "site", "zone", "brp", "buyer", "stage", "kind", "element", "point", "side"}
@@ -50,7 +50,7 @@ def write_result(
         with (new / MESSAGES).open("wb") as file:
             file.writelines(entry.as_line() for entry in result.log)
         summary = _plain({"format": FORMAT, **result.summary})
-        texts = {_SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n", **extra()}
+        texts = {SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n", **extra()}
         for name, text in texts.items():
             (new / name).write_text(text, encoding="utf-8", newline="\n")
 
@@ -63,7 +63,7 @@ def read_result(directory: str | Path) -> ResultTables:
     summary = _read_summary(path)
     if summary["format"] > FORMAT:
         raise InputError(
-            f"{path / _SUMMARY}: the result has format {summary['format']}, and this flexmarket "
+            f"{path / SUMMARY}: the result has format {summary['format']}, and this flexmarket "
             f"reads up to format {FORMAT}; upgrade flexmarket to read it"
         )
     zone = summary.get("timezone", "UTC")
@@ -113,7 +113,7 @@ def _holds_result(directory: Path) -> bool:
 
 
 def _read_summary(directory: Path) -> dict[str, Any]:
-    path = directory / _SUMMARY
+    path = directory / SUMMARY
     with _reading(path):
         summary = json.loads(path.read_bytes())
         if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):

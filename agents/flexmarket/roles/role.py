@@ -41,7 +41,7 @@ class Work:
 
 @dataclass(frozen=True)
 class Save:
-    """An effect that writes the aggregator's journal to disk before any later effect."""
+    """An effect that writes the journal, or a due checkpoint, to disk before any later effect."""
 
 
 Effect: TypeAlias = Send | Wake | Work | Save

@@ -103,7 +103,7 @@ class Host:
         roles: The agents to host.
         submit: The function that runs a role's `Work` jobs.
         network: Injects faults. Give it to the aggregator's host, which all market messages pass.
-        save: Writes the journal when the aggregator returns a `Save` effect.
+        save: Writes the journal or the checkpoint when the aggregator returns a `Save` effect.
         claim: The aggregator's claim to the run name, on a broker that others may use.
         log: The log to add to, if the observer is among the roles. By default, a complete one.
     """
@@ -130,11 +130,11 @@ class Host:
         self._expected: Counter[int] = Counter()
         self._logged_run_id = 0
         self._keeps_log = OBSERVER in self._roles
-        self._started_at = link.now()
         #: The link's time at which the last message arrived.
         self.heard_at = link.now()
         self._encoded: tuple[Message | None, bytes] = (None, b"")
         self.log = log or RunLog()
+        self._started_at = link.now() - (self.log.entries[-1].time_s if self.log.entries else 0.0)
 
     def start(self) -> None:
         if self._keeps_log:

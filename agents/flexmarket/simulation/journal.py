@@ -1,39 +1,24 @@
 """The aggregator's record on disk, from which it carries on after a crash."""
 
-import dataclasses
 import hashlib
-import json
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from flexmarket.errors import InputError
-from flexmarket.market.ledger import Ledger
-from flexmarket.market.trade import PointTrade, Trade
-from flexmarket.protocol.audit import Commitment, ReadingAudit
-from flexmarket.protocol.observer_messages import MoveEntry, RoundEntry
-from flexmarket.results.folder import replace_file
 from flexmarket.roles.aggregator.config import AggregatorConfig
-from flexmarket.roles.aggregator.households import HouseholdAccount
 from flexmarket.roles.aggregator.record import AggregatorRecord
-from flexmarket.roles.operator.state import MarketRecord
-
-FORMAT = 4
-
-_MARKET = MarketRecord, Ledger, Trade, PointTrade
-_SELLER = AggregatorRecord, HouseholdAccount, Commitment, ReadingAudit, RoundEntry, MoveEntry
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_MARKET, *_SELLER)}
+from flexmarket.simulation.pickling import Pickling
+from flexmarket.simulation.state_store import StateStore
 
 
 class Journal:
-    """One JSON file, replaced whole and flushed to the disk before the market goes on."""
+    """Saves the aggregator's record, and flushes it to the disk before the market goes on."""
 
     def __init__(self, path: Path, run: str, config: AggregatorConfig) -> None:
-        self.path = path
         parties = [run, config.sites, sorted(config.buyers), config.session_windows]
-        identity = f"{parties}{config.horizon.model_dump_json()}"
-        self._market = hashlib.sha256(identity.encode()).hexdigest()
+        identity = hashlib.sha256(f"{parties}{config.horizon.model_dump_json()}".encode())
+        self._store = StateStore(path, identity.hexdigest(), config.horizon.periods, Pickling())
+        self._config = config
+        #: How many sessions were complete at the last write.
+        self._sessions = 0
 
     def read(self) -> AggregatorRecord | None:
         """Return the record that a crashed aggregator left, or None if there is no file.
@@ -41,58 +26,18 @@ class Journal:
         Raises:
             InputError: The file is damaged, or belongs to another run, scenario or version.
         """
-        try:
-            content = json.loads(self.path.read_bytes())
-            if content["format"] != FORMAT:
-                raise ValueError("another version of flexmarket wrote it, and must finish that run")
-            if content["market"] != self._market:
-                raise ValueError("it belongs to another run or scenario")
-            record: AggregatorRecord = _revived(content["record"])
-        except FileNotFoundError:
-            return None
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self.path}: is no journal of this market: {error}") from None
+        refusal = f"{self._store.path}: is no journal of this market"
+        record: AggregatorRecord | None = self._store.read(refusal)
+        self._sessions = record.market.sessions if record else 0
         return record
 
     def write(self, record: AggregatorRecord) -> None:
-        """Replace the file with the present record."""
-        content = {"format": FORMAT, "market": self._market, "record": _plain(record)}
-        replace_file(self.path, json.dumps(content))
+        """Bring the journal up to date with the record."""
+        sessions = self._config.session_windows[self._sessions : record.market.sessions + 1]
+        windows = [each.window for each in sessions or self._config.session_windows[-1:]]
+        self._store.write(record, slice(windows[0].start, windows[-1].stop))
+        self._sessions = record.market.sessions
 
-
-def _plain(value: Any) -> Any:
-    """Convert to JSON types. All but numbers, text and null become `[kind, content]`."""
-    match value:
-        case np.ndarray():
-            return ["array", value.tolist()]
-        case slice():
-            return ["slice", [value.start, value.stop]]
-        case list() | set() | frozenset():
-            return [type(value).__name__, [_plain(item) for item in value]]
-        case dict():
-            return ["dict", {key: _plain(item) for key, item in value.items()}]
-        case RoundEntry() | MoveEntry():
-            return [type(value).__name__, value.model_dump()]
-        case np.generic():
-            return value.item()
-    return [type(value).__name__, _plain(vars(value))] if dataclasses.is_dataclass(value) else value
-
-
-def _revived(value: Any) -> Any:
-    """Invert `_plain`."""
-    match value:
-        case ["array", items]:
-            return np.array(items, dtype=float)
-        case ["slice", ends]:
-            return slice(*ends)
-        case ["list" | "set" | "frozenset" as kind, items]:
-            return {"list": list, "set": set, "frozenset": frozenset}[kind](map(_revived, items))
-        case ["dict", items]:
-            return {key: _revived(item) for key, item in items.items()}
-        case [name, dict(fields)]:
-            return _CLASSES[name](**fields)
-        case [name, fields]:
-            record = object.__new__(_CLASSES[name])
-            vars(record).update(_revived(fields))
-            return record
-    return value
+    def remove(self) -> None:
+        """Delete the journal of a run that has ended."""
+        self._store.remove()

@@ -16,6 +16,7 @@ from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.market.decision import Decision, Offer, checked
 from flexmarket.protocol.topics import AGGREGATOR, OBSERVER, Address, check_run
 from flexmarket.results.collect import collect
+from flexmarket.results.folder import check_writable
 from flexmarket.results.log import Logged
 from flexmarket.results.log_file import RunLog
 from flexmarket.results.tables import ResultTables
@@ -26,6 +27,7 @@ from flexmarket.roles.initiator import Initiator
 from flexmarket.roles.observer import ObserverRole
 from flexmarket.roles.waits import NOTICEABLE_S, Wait
 from flexmarket.scenario.scenario import Scenario
+from flexmarket.simulation.checkpoint import Checkpoint, Position, obstacle_to_resuming
 from flexmarket.simulation.cluster import hosts_on
 from flexmarket.simulation.factories import aggregator_config, households_of
 from flexmarket.simulation.host import Host, NameClaim
@@ -71,6 +73,8 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
         self._on_wait: Callable[[Wait], None] | None = None
         self._pace = Pace()
         self._started_at = self._elapsed_s = 0.0
+        #: The seconds that had passed on the link's clock when a resumed run was saved.
+        self._earlier_link_s = 0.0
 
         settings, hosted = scenario.settings, set(parties.addresses)
         self._config = config = aggregator_config(scenario)
@@ -100,6 +104,9 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
             timing = settings.timing.for_outside_agents() if has_outside_agents else settings.timing
             may_follow_a_run = has_outside_agents and is_shared(broker)
             self._aggregator = AggregatorRole(self, config, timing, record, may_follow_a_run)
+        self._network = None
+        if AGGREGATOR in hosted and settings.faults != Faults():
+            self._network = FaultyNetwork(settings.faults, config.sites, scenario.seed)
 
     def __enter__(self) -> Self:
         self._connect()
@@ -169,7 +176,7 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
             for role in [self._aggregator] if self._aggregator else list(self.agents):
                 self._run_until(partial(getattr, role, "finished"), listener)
         if self._journal is not None:
-            self._journal.path.unlink(missing_ok=True)
+            self._journal.remove()
 
     def close(self) -> None:
         """Stop the link and the solver processes. The model cannot be stepped after this."""
@@ -203,17 +210,19 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
 
     def _connect(self) -> Host:
         if self._host is None:
-            self._started_at = time.perf_counter()
+            self._started_at = time.perf_counter() - self._elapsed_s
             with ExitStack() as stack:
                 submit = stack.enter_context(open_pool(self.solver, len(self.hems)))
-                start_time = self._case.timestamps[0].timestamp()
+                start_time = self._case.timestamps[0].timestamp() + self._earlier_link_s
                 link = stack.enter_context(open_link(self._broker, start_time, self._user))
                 roles = list(self.agents)
-                claim, network = self._claim_name(link), self._network()
+                claim, network = self._claim_name(link), self._network
                 self._host = Host(
                     link, self.run_name, roles, submit, network, self._save, claim, self._log
                 )
                 self._host.start()
+                if self._aggregator:
+                    self._aggregator.started_at -= self._earlier_link_s
                 if self._aggregator is None and is_shared(self._broker):
                     self._watch(link, self._host)
                 if self._dask is not None:
@@ -240,12 +249,6 @@ class ProcessModel(mesa.Model):  # type: ignore[misc]
             self._on_wait(wait)
         link.call_later(1.0, partial(self._watch, link, host))
 
-    def _network(self) -> FaultyNetwork | None:
-        faults = self._case.settings.faults
-        if self._aggregator is None or faults == Faults():
-            return None
-        return FaultyNetwork(faults, self._config.sites, self._case.seed)
-
     def _save(self) -> None:
         if self._journal is not None:
             self._journal.write(self.aggregator.record)
@@ -256,7 +259,8 @@ class MarketModel(ProcessModel):
 
     A step is one exchange: the baselines, the requests, one round of coordination, and so on.
     The broker and the solver processes start with the first step, and stop after the last or
-    when a `with` block is left. Outside agents join by the name of the `run`.
+    when a `with` block is left. Outside agents join by the name of the `run`. With a
+    `checkpoint` folder, the run is saved there after each day, and resumes from there.
     """
 
     def __init__(
@@ -266,7 +270,10 @@ class MarketModel(ProcessModel):
         progress: Listener | None = None,
         run: str | None = None,
         dask: str | None = None,
+        checkpoint: str | Path | None = None,
     ) -> None:
+        if checkpoint is not None and (obstacle := obstacle_to_resuming(scenario, dask)):
+            raise InputError(f"{scenario.name}: {obstacle}")
         if broker == "memory" and scenario.settings.outside.addresses:
             raise InputError(f"{scenario.name}: outside agents cannot reach the in-memory bus")
         if broker == "memory" and dask is not None:
@@ -278,6 +285,36 @@ class MarketModel(ProcessModel):
         names = ("session", "stage", "round", "done", "total", "cost_eur", "bound_eur")
         reporters = {name: lambda m, name=name: getattr(m.progress, name) for name in names}
         self.datacollector = mesa.DataCollector(model_reporters=reporters)
+        self.checkpoint = None if checkpoint is None else Path(checkpoint)
+        self._saver: Checkpoint | None = None
+        if self.checkpoint is not None:
+            check_writable(self.checkpoint)
+            parties = self._homes, self.buyers, self._network, self._log
+            self._saver = Checkpoint(self.checkpoint, scenario, self._config, *parties)
+            if position := self._saver.restore():
+                self._resume(position, run)
+
+    def _resume(self, position: Position, run: str | None) -> None:
+        """Carry on from `position`. `run` is the name that the user gave, if any."""
+        if run and run != position.run:
+            self.close()
+            raise InputError(f"{self.checkpoint}: belongs to the run {position.run!r}, not {run!r}")
+        self.run_name, self._is_name_unique, self.is_resumed = position.run, False, True
+        self._earlier_link_s, self._elapsed_s = position.link_s, position.elapsed_s
+        self.aggregator.record = position.record
+        self.aggregator.status.session = position.record.market.sessions
+
+    def _save(self) -> None:
+        if self._saver is not None:
+            role, elapsed_s = self.aggregator, time.perf_counter() - self._started_at
+            link_s = role.now - role.started_at
+            self._saver.save(Position(self.run_name, role.record, link_s, elapsed_s))
+
+    def close(self) -> None:
+        """Stop the link and the solver processes. The model cannot be stepped after this."""
+        super().close()
+        if self._saver is not None:
+            self._saver.close()
 
     @property
     def offer(self) -> Offer | None:

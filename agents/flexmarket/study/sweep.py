@@ -1,13 +1,12 @@
 """A grid of settings and seeds, run into one table."""
 
-import hashlib
 import itertools
 import json
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,12 +14,12 @@ import loky
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from pydantic import BaseModel
 
 from flexmarket.api import run
 from flexmarket.errors import InputError
 from flexmarket.results import folder, storage
 from flexmarket.results.csv_format import csv_text
+from flexmarket.scenario.digest import scenario_digest
 from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.simulation.cluster import open_client
@@ -194,32 +193,8 @@ def _check_folder(directory: Path) -> None:
 
 
 def _digest(scenario: Scenario, broker: str) -> str:
-    """Hash all that decides a run's outcome, the content of its files included."""
-    digest = hashlib.sha256(f"{broker == 'memory'}{scenario.settings.model_dump_json()}".encode())
-    needs = [need for buyer in scenario.buyers for need in buyer.needs]
-    for chunk in _content((scenario.sites, needs, scenario.grid, scenario.zones, scenario.brps)):
-        digest.update(chunk)
-    for name in (scenario.settings.algorithm.name, *(b.terms.policy for b in scenario.buyers)):
-        if name and (file := Path(name.rpartition(":")[0])).is_file():
-            digest.update(file.read_bytes())
-    return digest.hexdigest()[:24]
-
-
-def _content(value: object) -> Iterator[bytes]:
-    """Yield the whole content of a nested value, whose repr would abbreviate its arrays."""
-    yield type(value).__name__.encode()
-    if is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in fields(value)}
-    if isinstance(value, Mapping | BaseModel):
-        value = list(dict(value).items())
-    if isinstance(value, np.ndarray):
-        yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
-    elif isinstance(value, tuple | list):
-        yield f"[{len(value)}]".encode()
-        for item in value:
-            yield from _content(item)
-    else:  # a set's order differs from process to process
-        yield repr(sorted(value) if isinstance(value, set | frozenset) else value).encode()
+    """Hash a run's scenario, and whether its clock is simulated."""
+    return scenario_digest(scenario, str(broker == "memory"))
 
 
 def _cache(file: Path, row: Row, result: Files) -> Row:
