@@ -101,6 +101,7 @@ def in_a_terminal(folder, *arguments):
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_first_ctrl_c_keeps_the_result_of_the_sessions_so_far(tmp_path, workers):
     changes = [f"solver.workers={workers}", "profiles.synthetic=6", "horizon.days=30"]
+    changes.append("algorithm.gap=0.001")  # without a stated gap, LPs answer and CBC never runs
     options = [word for change in changes for word in ("--set", change)]
     with in_a_terminal(tmp_path, "--solver", "cbc", *options) as terminal:
         terminal.wait_for("solved by CBC")
