@@ -13,6 +13,7 @@ from flexmarket.report.conversation import session_log
 from flexmarket.report.page import render_page
 from flexmarket.report.season_figures import season_figures
 from flexmarket.results.days import merge_daily_warnings
+from flexmarket.results.storage import write_result
 from report.made_up import made_up
 from report.made_up_grid import on_grid
 from report.prose import NUMBER, paragraphs_of, sections_of, shows, unheld, with_plain_times
@@ -253,6 +254,17 @@ def test_a_stated_gap_is_told_as_exact():
     result = flexmarket.run(flexmarket.load("feeder-evening", settings), "memory")
     assert (result.summary["precision"], result.summary["gap_per_home_day_eur"]) == ("exact", None)
     assert "aimed at exact plans" in result.story()
+
+
+@pytest.mark.parametrize("days", [1, 5])
+def test_a_run_without_trades_or_limits_has_a_season_figure_when_read_back(tmp_path, days):
+    write_result(made_up(days=days, trade=None), tmp_path)
+    result = flexmarket.read_result(tmp_path)
+    assert result.days["ordered_kwh"].tolist() == [0] * days
+    assert "Metered peak load (kW)" in [
+        axes.get_title("left") for axes in result.plot_season().axes
+    ]
+    assert ("load peaks at" in result.story()) == (days > 3)
 
 
 def test_a_zones_daily_warnings_become_one():

@@ -90,7 +90,8 @@ def in_detail(result: ResultTables) -> ResultTables:
 def gauges(result: ResultTables, periods: pd.DataFrame) -> list[Gauge]:
     """List what a season's figures follow: each limited quantity, and the homes' total load.
 
-    A voltage is listed only if it violates its limit. `periods` is the result's `period_totals`.
+    A voltage is listed only if it violates its limit, and the total only if it is no zone's load.
+    `periods` is the result's `period_totals`.
     """
     found, hours = [], result.summary["period_hours"]
     if grid := result.summary.get("grid"):
@@ -129,6 +130,8 @@ def gauges(result: ResultTables, periods: pd.DataFrame) -> list[Gauge]:
         low, high = -rows["export_limit_kwh"].max() / hours, rows["import_limit_kwh"].max() / hours
         found.append(Gauge(f"Zone of the {buyer(entry)}", "kW", before_kw, after_kw, low, high))
     before_kw, after_kw = (periods[f"{side}_kw"].to_numpy(float) for side in SIDES)
+    if any(np.allclose([each.no_market, each.metered], [before_kw, after_kw]) for each in found):
+        return found
     return [*found, Gauge("Net load of all homes", "kW", before_kw, after_kw)]
 
 

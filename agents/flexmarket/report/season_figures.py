@@ -181,7 +181,7 @@ def _draw_calendar(figure: FigureBase, season: _Season) -> None:
             mondays = pd.date_range(end=dates[-1], periods=len(table), freq="W-MON")
             axes.set_xticks(np.arange(7) + 0.5, _WEEKDAYS, size="small")
             axes.set_yticks(np.arange(len(table)) + 0.5, [f"{d.day} {d:%b}" for d in mondays])
-            decimals = 0 if column.endswith("periods") or top >= 100 else 1 if top >= 10 else 2
+            decimals = 0 if column.endswith("periods") else sum(top < x for x in (100, 10, 0.1))
             for week, weekday, value in zip(weeks, weekdays, values, strict=True):
                 small = "≈0" if round(value, 4) else "·"
                 text = f"{value:.{decimals}f}" if round(value, decimals) else small
