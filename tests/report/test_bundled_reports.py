@@ -278,7 +278,8 @@ def test_the_feeder_and_its_figure_show_the_grid_table(result, folder, sections,
         label, voltages = "Metered" if name == "metered" else before, tables["voltage"][watched]
         np.testing.assert_allclose(stairs_of(loading)[label].values, tables["loading"].max(axis=1))
         np.testing.assert_allclose(stairs_of(voltage)[label].values, voltages.max(axis=1))
-        np.testing.assert_allclose(stairs_of(voltage)[f"_{label}"].values, voltages.min(axis=1))
+        lowest = voltage.patches[2 if name == "metered" else 3]  # these two have no label
+        np.testing.assert_allclose(lowest.get_data().values, voltages.min(axis=1))
 
 
 def test_the_replay_quotes_the_log_to_the_last_session(result, folder, sections):
