@@ -10,7 +10,6 @@ A block of variables or constraints has one name. Its entries get theirs only wh
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -68,7 +67,13 @@ class Expression:
         return self * -1.0
 
     def __sub__(self, other: Expression | Numbers) -> Expression:
-        return self + other * -1.0  # numpy refuses to negate a mask
+        if not isinstance(other, Expression):
+            return Expression(self.columns, self.coefficients, self.constant - other)
+        return Expression(
+            np.concatenate((self.columns, other.columns), axis=1),
+            np.concatenate((self.coefficients, -other.coefficients), axis=1),
+            self.constant - other.constant,
+        )
 
     def __rsub__(self, other: Numbers) -> Expression:
         return -self + other
@@ -222,7 +227,7 @@ class Program:
     """Variables, constraints and a cost to minimise."""
 
     def __init__(self) -> None:
-        self._variables: list[tuple[Block, Array, Array, Mask]] = []
+        self._variables: list[tuple[Block, Array, Array, bool]] = []
         self._constraints: list[tuple[Block, Expression, float, float]] = []
         self._costs = [Expression.of(np.zeros(1))]
         self._ends = [0]
@@ -238,19 +243,19 @@ class Program:
 
         The checks cost time, so only plug-ins get this view.
         """
-        view = copy.copy(self)
+        view = self._view()
         view._name_counts = Counter()
         return view
 
     def part(self, name: str) -> Program:
         """Return a view of the program that prefixes every new name with `name`."""
-        view = copy.copy(self)
+        view = self._view()
         view._prefix = f"{self._prefix}{name}_"
         return view
 
     def during(self, periods: Mask) -> Program:
         """Return a view of the program that numbers new entries by the True periods of a mask."""
-        view = copy.copy(self)
+        view = self._view()
         view._indices = np.flatnonzero(periods)
         return view
 
@@ -261,7 +266,7 @@ class Program:
         first, so a low weight postpones constraints that the others mostly satisfy anyway, which
         saves pivots. A power of two adds no rounding error.
         """
-        view = copy.copy(self)
+        view = self._view()
         view._weight = weight
         return view
 
@@ -277,7 +282,7 @@ class Program:
         first, zeros = self._ends[-1], np.zeros(size)
         self._ends.append(first + size)
         block = self._block(name, size, lower, upper)
-        self._variables.append((block, zeros + lower, zeros + upper, np.full(size, integer)))
+        self._variables.append((block, zeros + lower, zeros + upper, integer))
         added = Expression(np.arange(first, first + size)[:, None], np.ones((size, 1)), zeros)
         self.integers += [added] * integer
         return added
@@ -304,8 +309,9 @@ class Program:
 
     def matrix(self) -> Matrix:
         """Return the program in the sparse matrix form that solvers take."""
-        column_blocks, *bounds = zip(*self._variables, strict=True)
-        lower, upper, integer = map(np.concatenate, bounds)
+        column_blocks, lowers, uppers, are_integer = zip(*self._variables, strict=True)
+        lower, upper = np.concatenate(lowers), np.concatenate(uppers)
+        integer = np.repeat(np.array(are_integer, bool), np.diff(self._ends))
         cost = np.zeros(len(lower))
         for term in self._costs:
             np.add.at(cost, term.columns[0], term.coefficients[0])
@@ -322,6 +328,12 @@ class Program:
             column_blocks=column_blocks,
             row_blocks=[block for block, *_ in rows],
         )
+
+    def _view(self) -> Program:
+        """Return a shallow copy, which adds to the same lists; quicker than `copy.copy`."""
+        view = object.__new__(type(self))
+        vars(view).update(vars(self))
+        return view
 
     def _constrain(self, name: str, rows: Expression, low: float, high: float) -> None:
         """Add the constraint low ≤ rows ≤ high for each entry."""
@@ -346,9 +358,11 @@ def _compress(blocks: list[Expression], width: int) -> tuple[Indices, Indices, A
     lengths = np.repeat([b.columns.shape[1] for b in blocks], [len(b) for b in blocks])
     rows = np.repeat(np.arange(len(lengths)), lengths)
     columns = np.concatenate([block.columns.ravel() for block in blocks])
-    cells, cell_of_term = np.unique(rows * width + columns, return_inverse=True)
-    sums = np.zeros(len(cells))
-    np.add.at(sums, cell_of_term, np.concatenate([b.coefficients.ravel() for b in blocks]))
+    cells = rows * width + columns
+    order = cells.argsort(kind="stable")  # quick, as the rows are in order already
+    cells, terms = cells[order], np.concatenate([b.coefficients.ravel() for b in blocks])[order]
+    firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+    cells, sums = cells[firsts], np.add.reduceat(terms, firsts)
     kept = np.abs(sums) > 1e-12
     rows, columns = np.divmod(cells[kept], width)
     return np.searchsorted(rows, np.arange(len(lengths) + 1)), columns, sums[kept]

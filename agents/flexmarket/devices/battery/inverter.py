@@ -60,8 +60,10 @@ def _add_flow(program: Program, curve: Curve, exact: Mask, gain: int) -> Inverte
             switches.insert(0, Switch(on, ac_kwh + on * curve.ac_kwh[piece]))
             share = lead + on
         else:
-            share, own = lead + later, program.during(exact)
-            own.at_least(f"fills{piece}", share[exact], _opening(own, piece, later[exact]))
+            share = lead + later
+            if exact.any():
+                own = program.during(exact)
+                own.at_least(f"fills{piece}", share[exact], _opening(own, piece, later[exact]))
         shares.insert(0, share)
         ac_kwh += share * widths_kwh[piece - 1]
         cells_kwh += share * (widths_kwh[piece - 1] * slopes[piece - 1])
@@ -84,6 +86,8 @@ def _one_direction(
     """
     both = (charge.shares[0] + discharge.shares[0])[~exact]
     program.during(~exact).at_most("one_direction", both, 1.0)
+    if not exact.any():
+        return
     program = program.during(exact)
     charging = program.binaries("charging", int(exact.sum()))
     program.at_most("charge_limit", charge.shares[0][exact], charging)
