@@ -27,7 +27,7 @@ from flexmarket.site.memory import Memory
 from flexmarket.transport.faults import FaultyNetwork
 
 
-class Position(NamedTuple):
+class RunPosition(NamedTuple):
     """How far a run has come: its name, the aggregator's record, and the time that it took."""
 
     run: str
@@ -79,7 +79,7 @@ class Checkpoint:
         #: At the last write: the complete sessions, the log's length, and the first open period.
         self._sessions = self._logged = self._period = 0
 
-    def restore(self) -> Position | None:
+    def restore(self) -> RunPosition | None:
         """Put the homes, the buyers and the log in their saved state; None if there is none.
 
         Raises:
@@ -92,12 +92,12 @@ class Checkpoint:
         for party, saved in zip(self._parties(), state["parties"], strict=True):
             vars(party).update(saved)
         self._log.counts = MessageCounts(**state["counts"])
-        position = Position(*state["position"])
+        position = RunPosition(*state["position"])
         self._note_saved(position)
         position.record.market.conversation -= 1  # the aggregator opens that conversation again
         return position
 
-    def save(self, position: Position) -> None:
+    def save(self, position: RunPosition) -> None:
         """Write the state if a day has just ended, unless an interrupt has cut its search short."""
         market = position.record.market
         is_new_day = market.sessions > self._sessions and market.sessions in self._day_ends
@@ -135,7 +135,7 @@ class Checkpoint:
             return vars(party) | {"session": session}
         return vars(party)
 
-    def _note_saved(self, position: Position) -> None:
+    def _note_saved(self, position: RunPosition) -> None:
         self._sessions, self._logged = position.record.market.sessions, len(self._log.entries)
         self._period = min(home.real.period for home in self._homes)
 

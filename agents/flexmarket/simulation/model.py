@@ -27,7 +27,7 @@ from flexmarket.roles.initiator import Initiator
 from flexmarket.roles.observer import ObserverRole
 from flexmarket.roles.waits import NOTICEABLE_S, Wait
 from flexmarket.scenario.scenario import Scenario
-from flexmarket.simulation.checkpoint import Checkpoint, Position, obstacle_to_resuming
+from flexmarket.simulation.checkpoint import Checkpoint, RunPosition, obstacle_to_resuming
 from flexmarket.simulation.cluster import hosts_on
 from flexmarket.simulation.factories import aggregator_config, households_of
 from flexmarket.simulation.host import Host, NameClaim
@@ -294,7 +294,7 @@ class MarketModel(ProcessModel):
             if position := self._saver.restore():
                 self._resume(position, run)
 
-    def _resume(self, position: Position, run: str | None) -> None:
+    def _resume(self, position: RunPosition, run: str | None) -> None:
         """Carry on from `position`. `run` is the name that the user gave, if any."""
         if run and run != position.run:
             self.close()
@@ -308,7 +308,7 @@ class MarketModel(ProcessModel):
         if self._saver is not None:
             role, elapsed_s = self.aggregator, time.perf_counter() - self._started_at
             link_s = role.now - role.started_at
-            self._saver.save(Position(self.run_name, role.record, link_s, elapsed_s))
+            self._saver.save(RunPosition(self.run_name, role.record, link_s, elapsed_s))
 
     def close(self) -> None:
         """Stop the link and the solver processes. The model cannot be stepped after this."""
