@@ -9,6 +9,7 @@ from flexmarket.market.band import Band
 from flexmarket.market.ledger import Ledger
 from flexmarket.market.package import Obligation
 from flexmarket.market.reasons import SMALLEST_OFFER_KWH
+from flexmarket.market.rolling import SessionWindow
 from flexmarket.market.series import length, total_kwh, weighted_kwh
 from flexmarket.market.terms import Contract
 from flexmarket.protocol.buyer_messages import BaselineReply, CongestionPoint
@@ -29,21 +30,25 @@ class BuyerLimits:
     Args:
         ledger: The market's books.
         buyers: Each buyer's role and customers.
-        window: The periods that the session plans.
-        traded_until: The end of the periods that were open for trading in the previous session.
-            No order covers a later period, as the DSO could not yet request relief there.
+        timing: The session's timing.
+        previous: The timing of the session before it; None for the first.
     """
 
     def __init__(
-        self, ledger: Ledger, buyers: Mapping[str, Contract], window: slice, traded_until: int
+        self,
+        ledger: Ledger,
+        buyers: Mapping[str, Contract],
+        timing: SessionWindow,
+        previous: SessionWindow | None,
     ) -> None:
-        self._ledger, self._buyers, self._window = ledger, buyers, window
-        self._periods = length(window)
+        self._ledger, self._buyers, self._window = ledger, buyers, timing.window
+        self._periods = length(timing.window)
+        until = _coverable_until(ledger, timing, previous) if previous else 0
         #: By DSO, how many of the window's first periods the orders of earlier sessions cover.
         self.covered = {
             name: periods
             for name, stop in ledger.kept_until.items()
-            if (periods := min(stop, traded_until) - window.start) > 0
+            if (periods := min(stop, until) - timing.window.start) > 0
         }
         self._stated: dict[str, Band] = {}
         #: For each DSO with a grid that has answered, the latest form of its congestion points.
@@ -64,8 +69,12 @@ class BuyerLimits:
         by_length = sorted(self.covered.items(), key=lambda item: item[1])
         return {site: count for name, count in by_length for site in self._buyers[name].sites}
 
-    def record_kept(self, net_kwh: Mapping[str, Array]) -> None:
-        """Record which of the DSOs' limits the plans keep, and whether an order covers them."""
+    def record_kept(self, net_kwh: Mapping[str, Array], baselines_kwh: Mapping[str, Array]) -> None:
+        """Record which of the DSOs' limits the plans `net_kwh` keep.
+
+        If the plans deliver an order, or depart from the session's baselines to hold back a
+        rebound, they have a rebound of their own. The limits are then covered to the window's end.
+        """
         window, loads_kwh = self._window, self._ledger.references(self._window) | dict(net_kwh)
         for name, points in self.points.items():
             is_kept = self._ledger.grid_kept.setdefault(name, np.zeros(self._ledger.periods))[
@@ -75,7 +84,8 @@ class BuyerLimits:
             for point in points.values():
                 load_kwh = weighted_kwh(loads_kwh, point.weights, self._periods)
                 is_kept *= np.abs(Band.of_point(point).excess_kwh(load_kwh)) <= SMALLEST_OFFER_KWH
-        if any(t.during(window, t.pursued_kwh).any() for t in self._ledger.trades_in(window)):
+        is_moved = any(not np.array_equal(kwh, baselines_kwh[s]) for s, kwh in net_kwh.items())
+        if is_moved or self._ledger.has_orders(window):
             for name, band in self._stated.items():
                 has_limits = name in self.points or np.isfinite([band.min_kwh, band.max_kwh]).any()
                 if has_limits and self._buyers[name].role == "dso":
@@ -169,3 +179,17 @@ class BuyerLimits:
                 band = Band.no_worse(trade.reference_kwh, trade.requested_kwh)
                 bands[trade.buyer] &= band.realigned(trade.window, self._window)
         return bands
+
+
+def _coverable_until(ledger: Ledger, timing: SessionWindow, previous: SessionWindow) -> int:
+    """Return the period from which no earlier order covers a DSO's limits.
+
+    That is the end of what the previous session could trade, as the DSO has had no chance to
+    request relief beyond it. Baselines near the end of a plan are also unreliable. So once a longer
+    plan is made, those periods are opened again, unless a recent order may still rebound in them.
+    """
+    window, until = timing.window, previous.window.start + previous.tradable
+    recent = slice(window.start - timing.memory, window.start)
+    if window.stop > previous.window.stop and not ledger.has_orders(recent):
+        return int(min(until, previous.window.stop - timing.memory))
+    return int(until)

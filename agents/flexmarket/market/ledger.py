@@ -92,6 +92,10 @@ class Ledger:
             if trade.window.stop > window.start and trade.window.start < window.stop
         ]
 
+    def has_orders(self, window: slice) -> bool:
+        """Return whether any order is to be delivered in `window`."""
+        return any(t.during(window, t.pursued_kwh).any() for t in self.trades_in(window))
+
     def standing(self, window: slice) -> list[Trade]:
         """Return the trades whose order or rebound guard still binds in `window`."""
         return [

@@ -9,7 +9,8 @@ from pydantic import Field
 
 from flexmarket.base import Settings
 
-#: A need is traded only by a session that plans at least this far beyond the need's start.
+#: For how long a change of load affects a home's plan. A need is traded only by a session that
+#: plans at least this far beyond the need's start.
 _BEYOND_HOURS = 12
 _LONGEST_DAY_HOURS = 25
 
@@ -57,6 +58,8 @@ class SessionWindow:
     tradable: int = field(repr=False)
     """How many of the periods are open for trading. A need that begins later waits for another
     session, because near the end of a plan, stored energy would seem to be worth nothing."""
+    memory: int = field(default=0, repr=False)
+    """For how many periods a change of load, or the end of a plan, affects a home's plan."""
 
 
 def session_windows(
@@ -66,7 +69,7 @@ def session_windows(
     if rolling.every_periods is None and periods * period_hours <= _LONGEST_DAY_HOURS:
         day_starts = day_starts[:1]
     day_ends = [*day_starts[1:], periods]
-    found = []
+    found, memory = [], round(_BEYOND_HOURS / period_hours)
     for day, (start, end) in enumerate(zip(day_starts, day_ends, strict=True)):
         step = rolling.every_periods or end - start
         for first in range(start, end, step):
@@ -74,11 +77,11 @@ def session_windows(
             if rolling.lookahead_hours is not None:
                 last_day = bisect_right(day_ends, first + rolling.lookahead_hours / period_hours)
             stop = day_ends[min(last_day, len(day_ends) - 1)]
-            until = (
-                stop if stop == periods else max(end, stop - round(_BEYOND_HOURS / period_hours))
-            )
+            until = stop if stop == periods else max(end, stop - memory)
             renews = first == start or rolling.baseline == "refreshed"
             found.append(
-                SessionWindow(slice(first, stop), min(step, end - first), renews, until - first)
+                SessionWindow(
+                    slice(first, stop), min(step, end - first), renews, until - first, memory
+                )
             )
     return tuple(found)

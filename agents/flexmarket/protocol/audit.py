@@ -176,6 +176,8 @@ class PlanAudit:
 
 #: The assumed ceiling on a site's tariff, as a multiple of its highest λ or cost per kWh.
 _TARIFF_FACTOR = 100
+#: Moving a car's charging costs next to nothing at any tariff, so this tariff is always possible.
+_POSSIBLE_EUR_KWH = 2.0
 #: A reading this long that equals the baseline shows an ignored dispatch, not forecast error.
 _SHORTEST_DAY_MINUTES = 23 * 60
 
@@ -298,6 +300,7 @@ class ReadingAudit:
             return above_eur <= allowed_eur + self.gaps_eur
         open_kwh = self.exposed_kwh + (0.0 if is_complete else self.turnover_kwh)
         tariff_eur_kwh = _TARIFF_FACTOR * max(self.dearest_eur_kwh, self.lambda_eur_kwh)
+        tariff_eur_kwh = max(tariff_eur_kwh, _POSSIBLE_EUR_KWH)
         return abs(above_eur) <= allowed_eur + self.gaps_eur + tariff_eur_kwh * open_kwh
 
 

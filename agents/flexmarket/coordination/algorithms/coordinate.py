@@ -13,7 +13,7 @@ from flexmarket.coordination.algorithms.stopping import CUT_SHORT, Run
 from flexmarket.coordination.master.feasibility import Feasibility
 from flexmarket.coordination.master.search import Search
 from flexmarket.coordination.problem.limits import CoordinationProblem
-from flexmarket.coordination.problem.matrix import CouplingMatrix, violation_kwh
+from flexmarket.coordination.problem.matrix import LEAST_ROOM_KWH, CouplingMatrix, violation_kwh
 from flexmarket.coordination.problem.pool import ColumnPool, Computation, Plans, Round, RoundRecord
 from flexmarket.coordination.problem.settings import AlgorithmSettings
 from flexmarket.market.reasons import HeldBackBy
@@ -78,8 +78,10 @@ def coordinate(
         Each `Round` to send, later its `RoundRecord`, and any `Computation` for the caller to run.
     """
     algorithm, matrix = find_algorithm(settings.name), CouplingMatrix(problem, pool.baselines)
-    if not matrix.sites or not violation_kwh(matrix.request_kwh).any():
-        return _baseline_outcome(matrix, pool)
+    # A standing plan may have used the least room in a guard, and now be a site's baseline.
+    room_kwh = np.where(matrix.relief.any(axis=1) | (last_plans is None), 0.0, LEAST_ROOM_KWH)
+    if not matrix.sites or not violation_kwh(matrix.request_kwh - room_kwh).any():
+        return _baseline_outcome(matrix, pool, room_kwh)
     search = Search(matrix, pool, settings, incumbent or {}, plan_gap_eur)
     started_s, first_round, last = clock(), pool.rounds, None
     deadline_s = started_s + (settings.time_limit_s or algorithm.time_limit_s)
@@ -126,11 +128,14 @@ def _rounds(
     return (yield from algorithm.rounds(run))
 
 
-def _baseline_outcome(matrix: CouplingMatrix, pool: ColumnPool) -> Outcome:
-    """Return the baselines as the outcome of a problem that they meet, or that covers no site."""
+def _baseline_outcome(matrix: CouplingMatrix, pool: ColumnPool, room_kwh: Array) -> Outcome:
+    """Return the baselines as the outcome of a problem that they meet, or that covers no site.
+
+    `room_kwh` is the amount by which each limit may be exceeded without counting as a breach.
+    """
     zeros = np.zeros(len(matrix))
     short_kwh = matrix.shortfall_kwh(zeros)
-    breach_kwh = float(violation_kwh(matrix.excess_kwh(zeros, short_kwh)).max(initial=0.0))
+    breach_kwh = float(violation_kwh(matrix.excess_kwh(-room_kwh, short_kwh)).max(initial=0.0))
     bound_eur = pool.baseline_bound_eur if pool.baseline_bound_eur > -np.inf else None
     converged = bound_eur is not None and not breach_kwh
     return Outcome(dict(pool.baselines), 0.0, short_kwh, bound_eur, converged, breach_kwh, zeros)

@@ -121,7 +121,8 @@ class Search:
         if self.is_proven or self.is_polished:
             return
         choices = [self.solution.rounded]
-        if not self.solution.has_many_prices or self.incumbent.breach_kwh:
+        must_repair = self.incumbent.breach_kwh and (thorough or not self.plan_gap_eur)
+        if must_repair or not self.solution.has_many_prices:
             gap_eur = SOLVER_SHARE * self.tolerances.gap_eur
             choices += integer_choices(self.solution, self.incumbent, gap_eur, thorough)
         self.incumbent = min(self.incumbent, *map(self._trimmed, choices))

@@ -97,7 +97,9 @@ class CouplingMatrix:
             values: One value for each limit. The sum runs over the limits of a period.
             power: 1 turns the limits' prices into each site's λ; 2 maps quadratic weights.
         """
-        return np.asarray((self.coefficients**power * values) @ np.eye(self.periods)[self.period])
+        totals, used = np.zeros((self.periods, len(self.sites))), np.flatnonzero(values)
+        np.add.at(totals, self.period[used], (self.coefficients[:, used] ** power * values[used]).T)
+        return totals.T.copy()
 
     def squared_norms(self, sites: np.ndarray | slice) -> Array:
         """Return `Σ coefficient²` over `sites` for each limit, or 1 where that sum is zero."""

@@ -60,6 +60,7 @@ class Seller(Protocol[P]):
 class Session(Generic[P]):
     """Leads one session between the buyers and a seller, by the rules of `flexmarket.market`."""
 
+    _baselines: P
     #: The plans for the orders placed so far; at first, the baselines.
     _held: P
 
@@ -75,9 +76,8 @@ class Session(Generic[P]):
         self._status, self._seller = status, seller
         self._timing = config.session_windows[record.sessions]
         self._window = self._timing.window
-        previous = config.session_windows[record.sessions - 1]
-        traded_until = previous.window.start + previous.tradable if record.sessions else 0
-        self._limits = BuyerLimits(record.ledger, config.buyers, self._window, traded_until)
+        previous = config.session_windows[record.sessions - 1] if record.sessions else None
+        self._limits = BuyerLimits(record.ledger, config.buyers, self._timing, previous)
         self._clearing = Clearing(record.ledger, self._limits, self._window)
         self.buyer_channel = BuyerChannel(initiator, config, record, self._limits)
 
@@ -90,7 +90,7 @@ class Session(Generic[P]):
         record = self._record
         if not record.is_dispatched:
             self._status.enter("baseline")
-            self._held = yield from self._seller.declare_baselines()
+            self._held = self._baselines = yield from self._seller.declare_baselines()
             refresh, covered = self._timing.renews_baseline, self._limits.covered_by_site()
             self._ledger.set_references(self._held.net_kwh, self._window, refresh, covered)
             if self._held.net_kwh:
@@ -169,7 +169,7 @@ class Session(Generic[P]):
         self._status.enter(stage)
         self._held = yield from self._plan(self._clearing.for_replan, self._held, None, carry)
         self._clearing.secure(self._held)
-        self._limits.record_kept(self._held.net_kwh)
+        self._limits.record_kept(self._held.net_kwh, self._baselines.net_kwh)
 
     def _plan(
         self,
@@ -195,7 +195,7 @@ class Session(Generic[P]):
     def _commit(self, package: P) -> Script[None]:
         """Save the orders and the plans that deliver them, so that both survive a crash."""
         self._ledger.planned_kwh, self._ledger.planned_window = package.net_kwh, self._window
-        self._limits.record_kept(package.net_kwh)
+        self._limits.record_kept(package.net_kwh, self._baselines.net_kwh)
         self._seller.commit(package)
         yield Save()
 
