@@ -71,7 +71,7 @@ def test_a_site_that_does_not_estimate_gets_whole_signals_and_takes_part(monkeyp
 
 def test_under_perfect_forecasts_a_replan_carries_the_plans_without_a_search():
     _, once = run(EVENING)
-    case, hourly = run(EVENING, rolling__every_periods=1)
+    case, hourly = run(EVENING, rolling__every_periods=1, algorithm__gap=0.008)
     assert_sound(case, hourly)
     assert set(hourly.rounds.query("session > 1")["kind"]) == {"carry"}
     assert hourly.summary["total_cost_eur"] == pytest.approx(

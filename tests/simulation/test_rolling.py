@@ -92,7 +92,9 @@ def test_a_home_solves_for_itself_again_only_once_it_has_left_its_own_plan(monke
 
     monkeypatch.setattr(Household, "_optimum", counted)
     request = buyer("dso", window(2, "06:00", "07:00"), window(2, "20:00", "21:00"))
-    case, result = run(request, rolling__every_periods=1, profiles__synthetic=2)
+    case, result = run(
+        request, rolling__every_periods=1, profiles__synthetic=2, algorithm__gap=0.008
+    )
     assert_sound(case, result)
     assert_orders_met(result)
     _, once = run(request, profiles__synthetic=2)

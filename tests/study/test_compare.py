@@ -155,8 +155,8 @@ def test_each_buyers_offer_is_a_search_with_its_own_closing_rounds(capsys):
 
 
 def test_several_sessions_have_no_bound_and_the_iterates_of_the_last_real_search(capsys):
-    case = scenario(buyer("dso", window(2)), profiles__synthetic=2, rolling__every_periods=12)
-    row, done = compare_fast(case)
+    rolling = {"rolling__every_periods": 12, "algorithm__gap": 0.008}
+    row, done = compare_fast(scenario(buyer("dso", window(2)), profiles__synthetic=2, **rolling))
     assert done.rounds["kind"].iloc[-1] == "carry"
     assert row[["delivered_kwh", "iterate_residual_kwh"]].tolist() == pytest.approx([2, 2], abs=0.1)
     assert row[["best_bound_eur", "above_bound"]].isna().all()
