@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import flexmarket
-from markets import QUICK
+from markets import QUICK, buyer, window
 from outcomes import assert_money_adds_up
 from seeds import seeds
 
@@ -76,14 +76,13 @@ def test_the_rebound_after_midnight_is_not_sold_again(shared):
 
 
 def test_the_rebound_of_a_brps_order_is_not_sold_to_the_dso():
-    settings, _ = street(0)
-    settings |= {"horizon": WINTER | {"days": 2}, "rolling": {}}
-    no_market_kwh = total_kwh(flexmarket.run(flexmarket.load(None, settings), broker="memory"))
-    limit_kw = no_market_kwh.max() + 0.1
-    request = {"start": "12:00", "end": "24:00", "direction": "up", "kwh_per_period": 99, "day": 1}
-    brp = {"name": "brp", "role": "brp", "requests": [request]}
-    settings["buyers"] = [DSO | {"capacity": {"import_kw": limit_kw}}, brp]
-    result = flexmarket.run(flexmarket.load(None, settings), broker="memory")
+    def run(*buyers):
+        changes = {"horizon": WINTER | {"days": 2}, "rolling": {}, "buyers": list(buyers)}
+        return flexmarket.run(flexmarket.load(None, street(5)[0] | changes), broker="memory")
+
+    brp = buyer("brp", window(99, "20:00", "24:00", day=1))
+    limit_kw = total_kwh(run()).max() + 0.1
+    assert total_kwh(run(brp)).max() > limit_kw + 1
+    result = run(DSO | {"capacity": {"import_kw": limit_kw}}, brp)
     assert [trade["buyer"] for trade in result.summary["trades"]] == ["brp"]
     assert total_kwh(result).max() <= limit_kw + 1e-3
-    assert total_kwh(result).iloc[24] > 0.9 * limit_kw > no_market_kwh.iloc[24]

@@ -44,7 +44,7 @@ def carry_over(search: Search, last: LastPlans) -> Generator[Round, None, bool]:
     planned_kwh = np.array([last.net_kwh.get(site, unknown_kwh) for site in matrix.sites])
     is_trusted = bool(search.plan_gap_eur) and last.is_undisturbed
     ranges_kwh = _ranges_kwh(matrix, planned_kwh, is_trusted and bool(np.isnan(planned_kwh).any()))
-    tolerance_eur = search.tolerances.site_eur if search.plan_gap_eur else TOLERANCE_EUR
+    tolerance_eur = search.plan_gap_eur or TOLERANCE_EUR
     signals, zeros = {}, np.zeros(matrix.periods)
     for site, own_kwh, least, most in zip(
         matrix.sites, matrix.baseline_kwh, *ranges_kwh, strict=True
