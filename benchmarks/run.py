@@ -57,6 +57,14 @@ def _street(homes):
     return product("paper-50", settings=_quarters(homes))
 
 
+@cache
+def _reference_s(limit_s):
+    """R: the time of the centralised MILP on `austin-50`, the unit of the longer runs."""
+    if not CASES.is_dir():
+        raise SystemExit(f"This part needs {CASES}.")
+    return peer("reference", str(CASES / "austin-50"), limit_s)["time_s"]
+
+
 def _amount(eur):
     return f"{eur:.4f}" if abs(eur) < 1e9 else "none"
 
@@ -95,9 +103,7 @@ def quarters(options):
 
 def cases(options):
     """The public cases beside the checkout, against the reference's time R on `austin-50`."""
-    if not CASES.is_dir():
-        raise SystemExit(f"This part needs {CASES}.")
-    reference_s = peer("reference", str(CASES / "austin-50"), options.limit)["time_s"]
+    reference_s = _reference_s(options.limit)
     yield "Case", "Solver", "Time (s)", f"In R = {reference_s:.1f} s", "Above best", "Proven gap"
     runs = [("austin-50", _median(str(CASES / "austin-50"), "--solver", "highs"))]
     names = ("austin-50", "austin-rebound", "ausgrid-evening", "negative-prices")
@@ -163,15 +169,42 @@ def large(options):
     return _sizes([product("paper-50", "--solver", "highs", settings=_hourly(10_000))])
 
 
+def _street_days(days):
+    """100 quarter-hourly homes with cars and heat pumps on a feeder, from the start of a year."""
+    horizon = {"horizon.date": "2025-01-01", "horizon.start": "00:00", "horizon.days": days}
+    grid = {"grid.transformer_kva": 500, "grid.homes_per_cable": 25}
+    return product("feeder-evening", settings={"profiles.synthetic": 100} | horizon | grid)
+
+
+def _seasons(runs, options):
+    reference_s = _reference_s(options.limit)
+    headings = "Run", "Sessions", "Time (s)", f"In R = {reference_s:.1f} s", "Peak MB", "Rounds"
+    yield *headings, "Ordered (kWh)", "Undelivered (kWh)", "Baseline (EUR)", "Flexibility (EUR)"
+    for name, run in runs:
+        times = f"{run['time_s']:.0f}", f"{run['time_s'] / reference_s:.2f}"
+        sizes = f"{run['memory_mb']:,.0f}", f"{run['rounds']:,}"
+        kwh = (sum(t[key] for t in run["trades"]) for key in ("ordered_kwh", "deficiency_kwh"))
+        eur = f"{run['baseline_cost_eur']:,.2f}", f"{run['flexibility_cost_eur']:,.2f}"
+        yield name, str(run["sessions"]), *times, *sizes, *(f"{k:,.1f}" for k in kwh), *eur
+        print(name, run["warnings"], run["rejected"], file=sys.stderr)
+
+
 def week(options):
     """A week of 20 quarter-hourly homes, with a request each evening, re-planned every hour."""
-    run = product(
-        "paper-50", settings=_quarters(20) | {"horizon.days": 7, "rolling.every_periods": 4}
-    )
-    short_kwh = sum(trade["deficiency_kwh"] for trade in run["trades"])
-    yield "Sessions", "Time (s)", "Rounds", "Peak MB", "Undelivered (kWh)"
-    figures = f"{run['time_s']:.0f}", f"{run['rounds']:,}", f"{run['memory_mb']:,.0f}"
-    yield str(run["sessions"]), *figures, f"{short_kwh:.3f}"
+    settings = _quarters(20) | {"horizon.days": 7, "rolling.every_periods": 4}
+    return _seasons([("Week, hourly", product("paper-50", settings=settings))], options)
+
+
+def month(options):
+    """Four weeks of 30 measured homes with batteries under a capacity, and their first week."""
+    case = str(CASES / "sydney-month")
+    runs = [(f"{days} days", product(case, settings={"horizon.days": days})) for days in (7, 28)]
+    return _seasons(runs, options)
+
+
+def year(options):
+    """A January and a year of 100 quarter-hourly homes with cars and heat pumps on a feeder."""
+    return _seasons([(f"{days} days", _street_days(days)) for days in (31, 365)], options)
 
 
 def markets(options):
@@ -220,7 +253,7 @@ def reading(options):
 
 
 PARTS = {part.__name__: part for part in (race, quarters, selling, scale, reading)}
-LONG_PARTS = {part.__name__: part for part in (cases, markets, week, large)}
+LONG_PARTS = {part.__name__: part for part in (cases, markets, week, month, year, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
