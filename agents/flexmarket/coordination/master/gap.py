@@ -17,6 +17,9 @@ over a long horizon, and under a grid's limits, whose linearisation is no more a
 PLAN_SHARE, PLAN_GAP = 0.1, 0.5
 """Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off,
 but at most `PLAN_GAP` of the cost."""
+MANY_SITES = 20
+"""With fewer sites than this, solving more exactly takes little time in all. Where good plans
+suffice, a site's gap under a signal then shrinks in proportion."""
 LONG_PERIODS = 50
 """Number of periods above which a site's MILP takes longer than all its relaxations together."""
 
@@ -40,8 +43,7 @@ class Tolerances(NamedTuple):
         """Convert the relative gap g of the settings to `max(cost × g/(1 + g), gap_eur)`.
 
         If the request is unmet and has no stated penalty, the target also includes the value of
-        a small share of the delivered energy. Where good plans suffice, one site may leave half
-        of the target gap, as only a few sites are asked for a whole plan.
+        a small share of the delivered energy.
 
         Args:
             settings: The relative and absolute gaps.
@@ -53,8 +55,7 @@ class Tolerances(NamedTuple):
         gap_eur = max(cost_eur * settings.gap / (1 + settings.gap), settings.gap_eur)
         sites = max(int(solution.columns.active.sum()), 1)
         gap_eur = max(gap_eur, min(PLAN_SHARE * sites * plan_gap_eur, PLAN_GAP * cost_eur))
-        good_eur = min(max(gap_eur / 2, PLAN_SHARE * plan_gap_eur / 2), plan_gap_eur)
-        site_eur = max(SOLVER_SHARE * gap_eur / sites, good_eur)
+        site_eur = max(SOLVER_SHARE * gap_eur / sites, plan_gap_eur * min(sites / MANY_SITES, 1))
         if not solution.is_feasible and matrix.penalty_eur_kwh2 is None:
             share = LONG_VOLUME_GAP if is_long_horizon(matrix, settings) else VOLUME_GAP
             if (matrix.is_requested & ~matrix.is_ordered).any():
