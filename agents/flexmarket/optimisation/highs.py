@@ -119,6 +119,8 @@ class WarmLp:
         highs = _loaded(matrix.relaxed(), _WARM)
         if basis := self.bases.pop(is_bounded, None) or self.bases.get(False):
             highs.setOptionValue("simplex_strategy", _DUAL if is_bounded else _PRIMAL)
+            # Near the optimum, perturbing the bounds costs more pivots than it saves.
+            highs.setOptionValue("primal_simplex_bound_perturbation_multiplier", 0.0)
             highs.setBasis(basis)
         if (solution := solved(highs)).status != "optimal":
             return Solution("stopped")

@@ -14,9 +14,9 @@ may leave the same share."""
 VOLUME_GAP, LONG_VOLUME_GAP, WEIGHTED_VOLUME_GAP = 1e-5, 5e-4, 5e-3
 """Share of the delivered energy that may stay unproven when a request is infeasible: by default,
 over a long horizon, and under a grid's limits, whose linearisation is no more accurate."""
-PLAN_SHARE, PLAN_GAP = 0.1, 0.5
-"""Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off,
-but at most `PLAN_GAP` of the cost."""
+PLAN_SHARE, PLAN_GAPS = 0.1, (0.025, 0.5)
+"""Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off.
+It is kept between the shares `PLAN_GAPS` of the cost, and never exceeds all that they may be off."""
 MANY_SITES = 20
 """With fewer sites than this, solving more exactly takes little time in all. Where good plans
 suffice, a site's gap under a signal then shrinks in proportion."""
@@ -54,7 +54,9 @@ class Tolerances(NamedTuple):
         matrix, cost_eur = solution.columns.matrix, min(solution.cost_eur, best_eur)
         gap_eur = max(cost_eur * settings.gap / (1 + settings.gap), settings.gap_eur)
         sites = max(int(solution.columns.active.sum()), 1)
-        gap_eur = max(gap_eur, min(PLAN_SHARE * sites * plan_gap_eur, PLAN_GAP * cost_eur))
+        least_eur, most_eur = (share * cost_eur for share in PLAN_GAPS)
+        good_eur = min(max(PLAN_SHARE * sites * plan_gap_eur, least_eur), most_eur)
+        gap_eur = max(gap_eur, min(good_eur, sites * plan_gap_eur))
         site_eur = max(SOLVER_SHARE * gap_eur / sites, plan_gap_eur * min(sites / MANY_SITES, 1))
         if not solution.is_feasible and matrix.penalty_eur_kwh2 is None:
             share = LONG_VOLUME_GAP if is_long_horizon(matrix, settings) else VOLUME_GAP
