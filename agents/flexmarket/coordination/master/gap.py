@@ -16,7 +16,7 @@ VOLUME_GAP, LONG_VOLUME_GAP, WEIGHTED_VOLUME_GAP = 1e-5, 5e-4, 5e-3
 over a long horizon, and under a grid's limits, whose linearisation is no more accurate."""
 PLAN_SHARE, PLAN_GAPS = 0.1, (0.025, 0.5)
 """Where good plans suffice, the target gap is `PLAN_SHARE` of what all sites' plans may be off.
-It is kept between the shares `PLAN_GAPS` of the cost, and never exceeds all that they may be off."""
+It is kept between the shares `PLAN_GAPS` of the cost, and at most all that they may be off."""
 MANY_SITES = 20
 """With fewer sites than this, solving more exactly takes little time in all. Where good plans
 suffice, a site's gap under a signal then shrinks in proportion."""

@@ -11,7 +11,8 @@ class AlgorithmSettings(Settings):
     name: str = "admm"
     """`admm`, `central`, `regular`, `fast`, `pj`, `fast-pj`, `two-step`, or `FILE.py:FUNCTION`."""
     gap: float = Field(0.008, ge=0, lt=1)
-    """Stop once the flexibility cost is proven to be within this share of the optimum."""
+    """Stop once the flexibility cost is proven to be within this share of the optimum. A run of
+    several sessions aims at that proof only if this is stated."""
     gap_eur: float = Field(1e-5, ge=0)
     """Stop, too, once it is proven to be within this amount of the optimum."""
     max_rounds: int | None = Field(None, ge=1)
