@@ -99,6 +99,10 @@ class Storage(Device):
         net_kwh, _ = self._feasible_flows(wanted_kwh.clip(-self._rated_kwh, self._rated_kwh))
         return _as_columns(net_kwh)
 
+    def follow(self, planned: DeviceRun) -> Columns:
+        """Keep to the planned flows, as far as the true state of charge allows."""
+        return _as_columns(self._feasible_flows(planned.net_kwh)[0])
+
     @property
     def wear_eur_kwh(self) -> float:
         return float(self._cycle_eur_kwh[0])
