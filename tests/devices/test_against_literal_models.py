@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import literal_devices as literal
+import literal_heat
 from flexmarket.devices.appliances import Appliance, Appliances, ApplianceSettings
 from flexmarket.devices.ev.car import Car
 from flexmarket.devices.ev.settings import Charger
@@ -52,8 +53,8 @@ def random_pump(rng, hours):
         supply_c=rng.uniform(30, 55),
         **switching(rng, hours),
     )
-    capacity, rows = literal.pump_surroundings(pump, outdoor_c, hours, cools)
-    model = partial(literal.heat_store, store=pump, capacity=capacity, rows=rows, hours=hours)
+    capacity, rows = literal_heat.pump_surroundings(pump, outdoor_c, hours, cools)
+    model = partial(literal_heat.heat_store, store=pump, capacity=capacity, rows=rows, hours=hours)
     return (HeatPump, pump), {"outdoor_c": outdoor_c}, model
 
 
@@ -62,8 +63,8 @@ def random_tank(rng, hours):
     tank = WaterHeaterSettings(
         volume_l=rng.uniform(100, 300), initial_c=rng.uniform(40, 68), **switching(rng, hours)
     )
-    capacity, rows = literal.tank_surroundings(tank, drawn_kwh)
-    model = partial(literal.heat_store, store=tank, capacity=capacity, rows=rows, hours=hours)
+    capacity, rows = literal_heat.tank_surroundings(tank, drawn_kwh)
+    model = partial(literal_heat.heat_store, store=tank, capacity=capacity, rows=rows, hours=hours)
     return (WaterHeater, tank), {"hot_water_kwh": drawn_kwh}, model
 
 
