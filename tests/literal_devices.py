@@ -4,18 +4,23 @@ Each function takes plain numbers, adds a device to a highspy model, and returns
 net load in each period. None shares logic with the product.
 """
 
-from itertools import product
+import math
 
 import highspy
 
 from literal_heat import assert_heat_obeyed
 
 
-def optimum(site, *devices):
-    """The least cost of the site's load, PV and prices with these devices: each takes the model."""
+def _exact_milp():
     milp = highspy.Highs()
     for name, value in {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 1e-7}.items():
         milp.setOptionValue(name, value)
+    return milp
+
+
+def optimum(site, *devices):
+    """The least cost of the site's load, PV and prices with these devices: each takes the model."""
+    milp = _exact_milp()
     added = [device(milp) for device in devices]
     cost = sum((own for own, _ in added), milp.expr())
     for t, load in enumerate(site.load_kwh):
@@ -36,44 +41,52 @@ def plugged_hours(session, hours, periods):
     ]
 
 
-def given_kwh(charger, session, hours, periods):
-    """What a session is due, or the most below that which its charger can give."""
-    plugged = [h for h in plugged_hours(session, hours, periods) if h]
-    due = session[2] * sum(plugged) / (session[1] - session[0])
-    sums = {
-        round(sum(h for h, on in zip(plugged, ons, strict=True) if on), 12)
-        for ons in product((0, 1), repeat=len(plugged))
-    }
-    return due, max(min(charger.power_kw * h, due) for h in sums if charger.min_power_kw * h <= due)
+def car(milp, charger, sessions, hours, periods, lacks=None):
+    """One car. With vehicle-to-grid, it must come with at least its floor.
 
-
-def car(milp, charger, sessions, hours, periods):
-    """With vehicle-to-grid, each car must come with at least its floor."""
+    It leaves with all that its charger can give. If `lacks` is a list, it may leave with less, and
+    what it lacks in each session is appended.
+    """
     cost, net = 0.0, [0.0] * periods
     stays = [plugged_hours(session, hours, periods) for session in sessions]
     for session, plugged in zip(sessions, stays, strict=True):
-        due, given = given_kwh(charger, session, hours, periods)
+        due = session[2] * sum(plugged) / (session[1] - session[0])
         soc = start = charger.capacity_kwh - charger.efficiency * due
+        stops = []
         for t in filter(plugged.__getitem__, range(periods)):
-            flows, ons = [], [milp.addBinary(), milp.addBinary()]
-            for on in ons:
-                flows.append(flow := milp.addVariable())
+            flows, ons = [milp.addVariable(), milp.addVariable()], [milp.addBinary() for _ in "cd"]
+            milp.addConstr(sum(stops, ons[0] + ons[1]) <= 1)
+            stops.append(stop := milp.addBinary())
+            for flow, on, at_least in zip(flows, ons, (ons[0] - stop, ons[1]), strict=True):
                 milp.addConstr(flow <= charger.power_kw * plugged[t] * on)
-                milp.addConstr(flow >= charger.min_power_kw * plugged[t] * on)
-            milp.addConstr(ons[0] + ons[1] <= 1)
+                milp.addConstr(flow >= charger.min_power_kw * plugged[t] * at_least)
             if not charger.v2g or sum(bool(each[t]) for each in stays) > 1:
                 milp.addConstr(ons[1] <= 0)
             soc = soc + flows[0] * charger.efficiency - flows[1] * (1 / charger.efficiency)
             milp.addConstr(soc <= charger.capacity_kwh)
+            milp.addConstr(soc >= charger.capacity_kwh * stop)
             if charger.v2g:
                 milp.addConstr(soc >= charger.min_soc_kwh)
             waited = max(t * hours - max(session[0], 0), 0)
             cost = cost + flows[0] * (charger.delay_eur_kwh_h * waited)
             cost = cost + flows[1] * charger.wear_eur_kwh
             net[t] = net[t] + flows[0] - flows[1]
-        if any(plugged):
+        if any(plugged) and lacks is not None:
+            lacks.append((charger.capacity_kwh - soc) * (1 / charger.efficiency))
+        elif any(plugged):
+            given = min(due, charger.power_kw * sum(plugged))
             milp.addConstr(soc >= start + charger.efficiency * given - 1e-9)
     return cost, net
+
+
+def least_lack_kwh(charger, sessions_by_car, hours, spare_kwh):
+    """The least that the cars lack together, if they take at most `spare_kwh` in each period."""
+    milp, lacks = _exact_milp(), []
+    nets = [car(milp, charger, own, hours, len(spare_kwh), lacks)[1] for own in sessions_by_car]
+    for spare, *taken in zip(spare_kwh, *nets, strict=True):
+        milp.addConstr(sum(taken, 0 * milp.addVariable()) <= spare)
+    milp.minimize(sum(lacks, milp.expr()))
+    return milp.getObjectiveValue()
 
 
 def appliance(milp, powers_kw, step_minutes, window_minutes, hours, periods):
@@ -107,7 +120,9 @@ def assert_obeyed(site, day, tolerance=1e-4):
             assert abs(own) <= charger.power_kw * sum(stay[t] for stay in stays) + tolerance
         gained = sum(own if own > 0 else own / charger.efficiency**2 for own in kwh)
         due = sum(session.energy_kwh for session in ev.sessions)
-        assert abs(gained + day["ev_short_kwh"].sum() - due) < tolerance
+        unexplained = gained + day["ev_short_kwh"].sum() - due
+        is_hidden = charger.v2g and ev.car_count > 1  # the total hides one car feeding another
+        assert -tolerance < unexplained < (math.inf if is_hidden else tolerance)
     if appliances := site.device("appliances"):
         due = sum(sum(job.energies_kwh) for job in appliances.jobs)
         assert abs(day["appliances_kwh"].sum() - due) < tolerance

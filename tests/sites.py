@@ -40,7 +40,9 @@ def home_with(
 ):
     """A site with these (kind, settings). A number stands for all periods."""
     every = np.zeros(len(buy))
-    data = {key: value if key == "sessions" else every + value for key, value in data.items()}
+    data = {
+        key: value if key in ("sessions", "cars") else every + value for key, value in data.items()
+    }
     clock = (start_h + hours * np.arange(len(buy))) % 24
     home = Home("home", hours, clock, every + pv, 0.0, **data)
     made = [

@@ -90,10 +90,10 @@ def test_sessions_that_share_a_period_each_get_their_own_minutes():
     assert done["ev_short_kwh"].sum() == pytest.approx(5)
 
 
-def test_less_than_one_step_at_the_least_power_is_reported_and_not_given():
+def test_less_than_one_step_at_the_least_power_is_given_last():
     done = best(home_with([car(min_power_kw=4.14)], FLAT, sessions=[(0, 3, 8), (4, 6, 9)]))
-    assert [done["ev_kwh"][:3].sum(), done["ev_kwh"][4:].sum()] == pytest.approx([7.4, 9])
-    assert done["ev_short_kwh"].sum() == pytest.approx(0.6)
+    assert done["ev_kwh"] == pytest.approx([7.4, 0.6, 0, 0, 7.4, 1.6, 0, 0])
+    assert not done["ev_short_kwh"].any()
 
 
 def test_a_car_sells_down_to_its_floor_and_still_leaves_full():

@@ -88,10 +88,14 @@ class Home:
     hot_water_kwh: Array | None = None
     """The heat drawn as hot water in each period; None if the home has no water heater."""
     sessions: tuple[ChargingSession, ...] = ()
-    """The car's charging sessions, in order and without overlap. They may extend beyond the run."""
+    """The charging sessions in order of arrival. They may extend beyond the run, and overlap only
+    if they are of different cars.
+    """
     seed: int = 0
     timestamps: Sequence[dt.datetime] = ()
     """The start of each period, in the scenario's time zone."""
+    cars: tuple[int, ...] = ()
+    """The number of each session's car, from 0; empty if the home has one car."""
 
     @property
     def periods(self) -> int:

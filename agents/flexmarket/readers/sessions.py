@@ -29,6 +29,7 @@ from flexmarket.readers.window import FAR_MARGIN_H
 
 _HEADINGS = {
     "site": (*SITES, "user id", "user", "charger", "charger id", "station id", "vehicle"),
+    "car": ("car", "car id", "car name"),
     "arrival": (
         *("arrival", "arrival time", "start", "start time", "started", "plug in", "plugin"),
         *("start plugin", "connection time", "connected", "created", "from"),
@@ -56,6 +57,8 @@ class SessionColumns(Settings):
 
     site: str | None = None
     """The column that names the home, or the log's user."""
+    car: str | None = None
+    """That which tells a home's cars apart. Without one, each home has one car."""
     arrival: str | None = None
     """That of the date and time at which the car is plugged in."""
     departure: str | None = None
@@ -83,15 +86,16 @@ class LoggedSession(NamedTuple):
     energy_kwh: float
     place: str
     in_clock_change: bool = False
+    car: str = ""
 
 
 def _mended(
     rows: list[LoggedSession], usual_h: float, run_h: float, period_h: float, repairs: Counter[str]
 ) -> Iterator[LoggedSession]:
-    """Yield one user's sessions that touch the run, mended and in order of arrival.
+    """Yield one car's sessions that touch the run, mended and in order of arrival.
 
     Args:
-        rows: The user's rows of the log.
+        rows: The car's rows of the log.
         usual_h: The longest stay given to a session that has no end.
         run_h: The length of the run.
         period_h: The length of a period.
@@ -120,7 +124,7 @@ def _mended(
         repairs.update(["repeat"] if own in seen else flaws)
         if own not in seen:
             seen.add(own)
-            yield LoggedSession(*own, row.place)
+            yield LoggedSession(*own, row.place, car=row.car)
 
 
 def _joined(sessions: Iterator[LoggedSession], repairs: Counter[str]) -> list[LoggedSession]:
@@ -140,7 +144,8 @@ def _joined(sessions: Iterator[LoggedSession], repairs: Counter[str]) -> list[Lo
 def read_sessions(source: _Source) -> dict[str, list[LoggedSession]]:
     """Read the sessions that touch the run, for every user of the log in the log's order.
 
-    They are in order and without overlap. Each repair is counted in a warning.
+    They are in order of arrival, and those of one car do not overlap. Each repair is counted in a
+    warning.
     """
     users: dict[str, list[LoggedSession]] = {}
     paths, horizon = files_named(source.settings.file, source.folder), source.horizon
@@ -152,10 +157,15 @@ def read_sessions(source: _Source) -> dict[str, list[LoggedSession]]:
     run_h, repairs = len(horizon.timestamps()) * horizon.period_hours, Counter[str]()
     stays_h = [row.departure_h - row.arrival_h for rows in users.values() for row in rows]
     usual_h = float(np.median([hours for hours in stays_h if hours > 0] or [run_h]))
-    sessions = {
-        user: _joined(_mended(rows, usual_h, run_h, horizon.period_hours, repairs), repairs)
-        for user, rows in users.items()
-    }
+    sessions: dict[str, list[LoggedSession]] = {user: [] for user in users}
+    for user, rows in users.items():
+        cars: dict[str, list[LoggedSession]] = {}
+        for row in rows:
+            cars.setdefault(row.car, []).append(row)
+        for own in cars.values():
+            mended = _mended(own, usual_h, run_h, horizon.period_hours, repairs)
+            sessions[user] += _joined(mended, repairs)
+        sessions[user].sort(key=lambda session: session.arrival_h)
     source.findings.warnings += [
         f"{source.key}.file: {repairs[flaw]:,} of the run's sessions {repair}."
         for flaw, repair in _REPAIRS.items()
@@ -227,16 +237,19 @@ def _rows(path: Path, source: _Source) -> Iterator[tuple[str, LoggedSession]]:
         cause = f"{energies.name} should be a finite number or empty, not {energies.text(row)!r}"
         raise table.refuse(row, cause)
     times_h, is_changing = _hours(log, source)
+    cars = _find(table, "car", source)
     source.findings.notes.append(
         f"{path}:\n  {table.sheet}\n  {len(values):,} sessions"
         + (f" of {len(users.texts):,} users in {users.name!r}" if users else "")
+        + (f", with their cars in {cars.name!r}" if cars else "")
         + f"\n  from {arrivals.name!r} to {departures.name!r}"
         + f"\n  energy from {energies.name!r} in {known}"
     )
     for row, (first_h, last_h) in enumerate(times_h.T.tolist()):
         kwh = round(float(values[row]) * UNITS[known], 12)
         place = f"{path}, line {table.lines[row]}"
-        session = LoggedSession(first_h, last_h, kwh, place, bool(is_changing[row]))
+        car = cars.text(row) if cars else ""
+        session = LoggedSession(first_h, last_h, kwh, place, bool(is_changing[row]), car)
         yield users.text(row) if users else path.stem, session
 
 

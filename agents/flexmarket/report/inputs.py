@@ -64,11 +64,16 @@ def _steps(axes: Axes, values: Array, label: str, colour: str, dash: str = "-") 
     style.steps(axes, values, label, colour, linestyle=dash, linewidth=1.6)
 
 
-def _sessions(axes: Axes, cars: list[Any], hours: float, periods: int) -> None:
+def _sessions(axes: Axes, devices: list[Any], hours: float, periods: int) -> None:
     """A row for each car, with a bar from each arrival to its departure."""
+    cars = [
+        [each for n, each in enumerate(device.sessions) if not device.cars or device.cars[n] == car]
+        for device in devices
+        for car in range(device.car_count)
+    ]
     shown = cars[:_MOST_CARS]
     for row, car in enumerate(shown, start=1):
-        for arrival_h, departure_h, due_kwh in car.sessions:
+        for arrival_h, departure_h, due_kwh in car:
             first, last = max(arrival_h / hours, 0), min(departure_h / hours, periods)
             axes.barh(row, last - first, 0.7, first, color=GREEN, alpha=0.45)
             if len(shown) <= 8 and last - first > periods / 14:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,20 @@ from flexmarket.scenario.schema import EvTable, ScenarioFile, WeatherTable
 from flexmarket.scenario.synthetic import synthetic_profiles
 
 _USES = {"heat_pump": "heating or cooling", "water_heater": "water heating", "ev": "charging"}
+
+
+class _Charging(NamedTuple):
+    """A home's charging sessions and the number of each one's car, as `Home` holds them."""
+
+    sessions: tuple[ChargingSession, ...] = ()
+    cars: tuple[int, ...] = ()
+
+    @classmethod
+    def of_log(cls, rows: Sequence[LoggedSession]) -> "_Charging":
+        """Convert one user's rows of a log, numbering the cars in order of first arrival."""
+        numbers: dict[str, int] = {}
+        cars = tuple(numbers.setdefault(row.car, len(numbers)) for row in rows)
+        return cls(tuple(ChargingSession(*row[:3]) for row in rows), cars if any(cars) else ())
 
 
 @dataclass(frozen=True)
@@ -54,7 +69,7 @@ class _DemandSources:
 
     def sessions(
         self, ev: EvTable, owners: Sequence[str], sites: Sequence[str]
-    ) -> Mapping[str, tuple[ChargingSession, ...]]:
+    ) -> Mapping[str, _Charging]:
         """By home, for the `owners` of a car that have any. `sites` includes outside sites."""
         if not ev.file:
             missing = "[ev] needs charging sessions; set ev.file"
@@ -63,7 +78,7 @@ class _DemandSources:
             )
             names, context = self.profiles.names, self.context
             drawn = synthetic_habits.charging_sessions(len(names), context.horizon, context.seed)
-            return dict(zip(names, drawn, strict=True))
+            return dict(zip(names, map(_Charging, drawn), strict=True))
         log = read_sessions(self.context.source(ev, "ev"))
         if ev.assign == "in_order":
             users = dict(zip(owners, log, strict=False))
@@ -84,10 +99,7 @@ class _DemandSources:
             self.context.findings.warnings.append(
                 f"ev.file: {unused:,} of the cars have no user in the log, and never charge."
             )
-        return {
-            name: tuple(ChargingSession(*each[:3]) for each in log[user])
-            for name, user in users.items()
-        }
+        return {name: _Charging.of_log(log[user]) for name, user in users.items()}
 
     def _refuse_unknown(self, log: Mapping[str, list[LoggedSession]], sites: Sequence[str]) -> None:
         """With `profiles.only`, the log may well hold the sites that were not taken."""
@@ -124,7 +136,7 @@ def homes_of(
 
     outdoor_c = None
     water_kwh: Mapping[str, Array] = {}
-    sessions: Mapping[str, tuple[ChargingSession, ...]] = {}
+    charging: Mapping[str, _Charging] = {}
     with findings.collecting():
         has_own_device = bool(settings.devices and settings.weather.is_given)
         if owners("heat_pump") or has_own_device:
@@ -133,7 +145,7 @@ def homes_of(
         water_kwh = sources.hot_water_kwh(owners("water_heater"))
     with findings.collecting():
         if isinstance(ev := getattr(settings, "ev", None), EvTable) and (cars := owners("ev")):
-            sessions = sources.sessions(ev, cars, settings.outside.beside(names))
+            charging = sources.sessions(ev, cars, settings.outside.beside(names))
     if len(findings.problems) > known:
         return None
     if settings.profiles.synthetic is None:
@@ -153,9 +165,10 @@ def homes_of(
             own.connection.curtailment_eur_kwh,
             outdoor_c,
             water_kwh.get(name),
-            sessions.get(name, ()),
+            charging.get(name, _Charging()).sessions,
             settings.seed,
             timestamps,
+            charging.get(name, _Charging()).cars,
         )
         for name, pv_kwh, own in zip(names, profiles.pv_kwh, equipment, strict=True)
     ]

@@ -11,9 +11,11 @@ class Charger(DeviceSettings):
     """A charger and its car."""
 
     power_kw: float = Field(default=7.4, ge=0)
-    """The charger's rated power; 0 for none."""
+    """The rated power of each car's charger; 0 for none."""
     min_power_kw: float = Field(default=0.0, ge=0)
-    """A period's power is zero or at least this. 6 A is 1.38 kW on one phase, 4.14 kW on three."""
+    """A period's power is zero or at least this, except in the period that completes a session.
+    6 A is 1.38 kW on one phase, 4.14 kW on three.
+    """
     delay_eur_kwh_h: float = Field(default=1e-4, ge=0)
     """The cost of a kWh for each hour since the arrival. It breaks ties towards charging early."""
     v2g: bool = False

@@ -1,6 +1,7 @@
 """The charging limits and energy needs of one charging session, in the periods of a plan."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -8,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.devices.device import ChargingSession
+from flexmarket.devices.device import TOLERANCE_KWH, ChargingSession
 from flexmarket.devices.ev.settings import Charger
 from flexmarket.optimisation.program import Indices, Mask
 
@@ -24,6 +25,9 @@ class Stay:
     """One charging session within a plan. Arrays have a value for each period plugged in."""
 
     charger: Charger
+    session: int
+    """The session's index among the home's sessions."""
+    car: int
     due_kwh: float
     periods: Indices
     plugged_hours: Array
@@ -31,14 +35,21 @@ class Stay:
     """The time from the car's arrival to each period's start."""
     spare_kwh: Array
     """The connection capacity that is guaranteed to the session in each period."""
-    is_shared: Mask
-    """Whether another session has a part of the period."""
+    turns: Indices
+    """The number of the car's earlier sessions that have a part of the period."""
+    may_give: Mask
+    """False where V2G is ruled out: the car has another session in the period, or has stopped."""
     beyond_hours: Array
     """The plugged hours of each period after the plan's end."""
 
     @property
     def later_hours(self) -> float:
         return float(self.beyond_hours.sum())
+
+    @property
+    def later_kwh(self) -> float:
+        """The most energy that the charger can give after the plan's end."""
+        return self.charger.power_kw * self.later_hours
 
     @cached_property
     def most_kwh(self) -> Array:
@@ -50,8 +61,8 @@ class Stay:
 
     @cached_property
     def most_given_kwh(self) -> Array:
-        """The discharge limit in each period: 0 without V2G, or where sessions share a period."""
-        return self.most_kwh * (self.charger.v2g & ~self.is_shared)
+        """The discharge limit in each period; 0 without V2G."""
+        return self.most_kwh * (self.charger.v2g & self.may_give)
 
     @cached_property
     def delay_eur_kwh(self) -> Array:
@@ -67,7 +78,7 @@ class Stay:
         hours = np.append(self.plugged_hours, self.beyond_hours)
         most_kwh = self.charger.power_kw * hours
         most_kwh[: len(self.periods)] = np.minimum(self.most_kwh, self.spare_kwh)
-        steps = _Steps(self.charger.min_power_kw * hours, most_kwh)
+        steps = _Steps(self.charger.min_power_kw * hours, most_kwh, self.due_kwh)
         total_kwh = steps.largest(self.due_kwh)
         return steps.nearest(np.full(len(hours), np.inf), total_kwh)[: len(self.periods)]
 
@@ -88,26 +99,35 @@ class Stay:
         )
         later_kwh = self.due_kwh * later_hours / (later_hours + self.plugged_hours.sum())
         if is_open_ended:
-            later_kwh = charger.power_kw * later_hours
+            later_kwh = self.later_kwh
         ceiling_kwh[-1] = min(ceiling_kwh[-1], later_kwh)
         return np.asarray(np.maximum(ceiling_kwh, self.due_after(self.earliest_kwh)))
 
-    def claim(self, offered_kwh: Array) -> Array:
-        """Return this session's part of the charger's energy `offered_kwh` in each period.
+    def under_least_kwh(self, steps_kwh: Array) -> Array:
+        """Return how far each period's energy is from being either zero or at least `least_kwh`.
 
-        In a last period shared with the next session, it takes only what it still needs.
+        A charger stops when the car is full, so a last flow that completes the session is exempt.
         """
-        steps_kwh = offered_kwh.clip(-self.most_given_kwh, self.most_kwh)
-        if self.is_shared[-1]:
-            due_kwh = self.due_after(steps_kwh)[-1] + steps_kwh[-1]
-            steps_kwh[-1] = min(steps_kwh[-1], max(due_kwh, 0.0))
-            steps_kwh[-1] *= steps_kwh[-1] >= self.least_kwh[-1] - _NOISE_KWH
-        return steps_kwh
+        moved_kwh = np.abs(steps_kwh)
+        under_kwh = np.minimum(moved_kwh, self.least_kwh - moved_kwh).clip(min=0)
+        if (last := self.cut_short(steps_kwh)) is not None:
+            under_kwh[last] = 0.0
+        return np.asarray(under_kwh)
+
+    def cut_short(self, steps_kwh: Array) -> int | None:
+        """Return the index of the last flow if that fills the car with less than `least_kwh`."""
+        if not self.charger.min_power_kw:
+            return None
+        for last in np.flatnonzero(np.abs(steps_kwh) > TOLERANCE_KWH)[-1:]:
+            is_full = self.due_after(steps_kwh)[last] <= 2 * TOLERANCE_KWH
+            if is_full and 0 < steps_kwh[last] < self.least_kwh[last] - _NOISE_KWH:
+                return int(last)
+        return None
 
     def nearest(self, wanted_kwh: Array, ceiling_kwh: float) -> Array:
         """Return feasible energies near `wanted_kwh` that leave at most `ceiling_kwh` uncharged."""
         size_kwh = np.abs(wanted_kwh)
-        if ((size_kwh < _NOISE_KWH) | (size_kwh > self.least_kwh - _NOISE_KWH)).all():
+        if not self.charger.min_power_kw or self.under_least_kwh(wanted_kwh).max() < _NOISE_KWH:
             steps_kwh = wanted_kwh.clip(-self.most_given_kwh, self.most_kwh)
             return np.where(size_kwh < _NOISE_KWH, 0.0, steps_kwh)
         total_kwh = max(self.due_kwh - ceiling_kwh, 0.0)
@@ -117,16 +137,29 @@ class Stay:
         return self._steps.nearest(wanted_kwh.cumsum(), fitting_kwh)
 
     def tracking(self, planned_kwh: Array) -> Array:
-        """Return feasible energies per period whose cumulative sum tracks `planned_kwh`."""
+        """Return feasible energies per period whose cumulative sum tracks `planned_kwh`.
+
+        A charge below the least power waits, unless it fills the car or cannot be made up later.
+        """
         charger, steps_kwh = self.charger, np.zeros(len(self.periods))
         done_kwh, due_kwh = 0.0, self.due_kwh
+        later_kwh = self.later_kwh + self.most_kwh.sum() - self.most_kwh.cumsum()
         for slot, goal_kwh in enumerate(planned_kwh):
             stock_kwh = max(self._due_at_floor_kwh - due_kwh, 0.0) * charger.efficiency**2
-            lowest_kwh = -min(self.most_given_kwh[slot], stock_kwh)
+            lowest_kwh, least_kwh = -min(self.most_given_kwh[slot], stock_kwh), self.least_kwh[slot]
             kwh = min(max(goal_kwh - done_kwh, lowest_kwh), self.most_kwh[slot], due_kwh)
-            if abs(kwh) > max(self.least_kwh[slot] - _NOISE_KWH, _NOISE_KWH):
-                steps_kwh[slot] = kwh
-                done_kwh, due_kwh = done_kwh + kwh, due_kwh - float(self._gain_kwh(kwh))
+            if abs(kwh) <= _NOISE_KWH:
+                continue
+            if abs(kwh) <= least_kwh - _NOISE_KWH:
+                fills = kwh >= due_kwh - TOLERANCE_KWH
+                if kwh < 0 or not (fills or due_kwh > later_kwh[slot] + TOLERANCE_KWH):
+                    continue
+                if due_kwh < least_kwh:
+                    steps_kwh[slot] = due_kwh
+                    break
+                kwh = least_kwh
+            steps_kwh[slot] = kwh
+            done_kwh, due_kwh = done_kwh + kwh, due_kwh - float(self._gain_kwh(kwh))
         return steps_kwh
 
     def _gain_kwh(self, steps_kwh: Array | float) -> Array:
@@ -140,16 +173,28 @@ class Stay:
 
     @cached_property
     def _steps(self) -> "_Steps":
-        return _Steps(self.least_kwh, self.most_kwh)
+        return _Steps(self.least_kwh, self.most_kwh, self.due_kwh)
 
 
 def stays_of(
-    sessions: Sequence[ChargingSession], period_hours: float, spare_kwh: Array, charger: Charger
+    sessions: Sequence[tuple[ChargingSession, int]],
+    period_hours: float,
+    spare_kwh: Array,
+    charger: Charger,
+    stopped: Collection[int],
 ) -> list[Stay]:
-    """Return a Stay for each session that overlaps a plan of `len(spare_kwh)` periods."""
+    """Return a Stay for each session that overlaps a plan of `len(spare_kwh)` periods.
+
+    Args:
+        sessions: Each session with the number of its car, in order of arrival.
+        period_hours: The length of a period.
+        spare_kwh: The connection's spare capacity. Each stay gets all of it.
+        charger: The settings of each car's charger.
+        stopped: The indices of the sessions whose charger has stopped for good.
+    """
     periods, spans = len(spare_kwh), []
-    all_hours, cars = np.zeros((2, periods))
-    for session in sessions:
+    counts: dict[int, Indices] = defaultdict(lambda: np.zeros(periods, dtype=np.intp))
+    for index, (session, car) in enumerate(sessions):
         first = max(int(session.arrival_h // period_hours), 0)
         span = np.arange(first, np.ceil(session.departure_h / period_hours), dtype=np.intp)
         starts_h = span * period_hours
@@ -160,44 +205,58 @@ def stays_of(
             (hours > _NOISE_H) & (span >= periods),
         )
         if inside.any():
-            spans.append((session, span[inside], hours[inside], hours[beyond]))
-            all_hours[span[inside]] += hours[inside]
-            cars[span[inside]] += 1
+            span = span[inside]
+            spans.append(
+                (index, session, car, span, hours[inside], counts[car][span], hours[beyond])
+            )
+            counts[car][span] += 1
     return [
         Stay(
             charger,
+            index,
+            car,
             session.energy_kwh,
             span,
             hours,
             waited_hours=(span * period_hours - session.arrival_h).clip(min=0),
-            spare_kwh=spare_kwh[span].clip(min=0) * hours / all_hours[span],
-            is_shared=cars[span] > 1,
+            spare_kwh=spare_kwh[span].clip(min=0),
+            turns=turns,
+            may_give=(counts[car][span] == 1) & (index not in stopped),
             beyond_hours=beyond_hours,
         )
-        for session, span, hours, beyond_hours in spans
+        for index, session, car, span, hours, turns, beyond_hours in spans
     ]
 
 
 class _Steps:
-    """The totals reachable if each period's energy is zero or between a minimum and a maximum."""
+    """The totals reachable if each period's energy is zero or between a minimum and a maximum.
 
-    def __init__(self, least_kwh: Array, most_kwh: Array) -> None:
-        pairs = zip(least_kwh.tolist(), most_kwh.tolist(), strict=True)
-        self._choices = [[(0.0, 0.0), *[(low, high)] * (low <= high)] for low, high in pairs]
-        #: What the steps from each one on can add up to.
-        self._sums: list[Intervals] = [[(0.0, 0.0)]]
-        for choices in reversed(self._choices):
-            sums = [(a + low, b + high) for a, b in self._sums[0] for low, high in choices]
-            self._sums.insert(0, _merged(sums))
+    The step that brings the total to `full_kwh` may be below its minimum.
+    """
+
+    def __init__(self, least_kwh: Array, most_kwh: Array, full_kwh: float) -> None:
+        self._most_kwh, self._full_kwh = most_kwh.tolist(), full_kwh
+        self._choices = [
+            [(0.0, 0.0), *[(min(low, high), high)] * (low <= high + _NOISE_KWH / 2)]
+            for low, high in zip(least_kwh.tolist(), self._most_kwh, strict=True)
+        ]
 
     def largest(self, limit_kwh: float) -> float:
-        """Return the largest reachable total that is at most `limit_kwh`."""
-        return max(min(b, limit_kwh) for a, b in self._sums[0] if a <= limit_kwh + _NOISE_KWH)
+        """Return the largest reachable total that is at most `limit_kwh`, itself ≤ `full_kwh`."""
+        full_kwh = self._full_kwh
+        if limit_kwh >= full_kwh - _NOISE_KWH and any(
+            a - _NOISE_KWH <= full_kwh <= b + _NOISE_KWH for a, b in self._filling_sums[0]
+        ):
+            return full_kwh
+        return max(min(b, limit_kwh) for a, b in self._plain_sums[0] if a <= limit_kwh + _NOISE_KWH)
 
     def nearest(self, running_kwh: Array, total_kwh: float) -> Array:
         """Return energies that sum to `total_kwh`, with cumulative sums near `running_kwh`."""
-        steps_kwh, done_kwh = [], 0.0
-        for choices, sums, goal_kwh in zip(self._choices, self._sums[1:], running_kwh, strict=True):
+        steps_kwh, done_kwh, fills = [], 0.0, total_kwh >= self._full_kwh
+        later = (self._filling_sums if fills else self._plain_sums)[1:]
+        for choices, most_kwh, sums, goal_kwh in zip(
+            self._choices, self._most_kwh, later, running_kwh, strict=True
+        ):
             left_kwh = total_kwh - done_kwh
             wish_kwh = min(goal_kwh - done_kwh, left_kwh)
             options_kwh = [
@@ -206,10 +265,28 @@ class _Steps:
                 for a, b in sums
                 if max(low, left_kwh - b) <= min(high, left_kwh - a) + 2 * _NOISE_KWH
             ]
+            if fills and left_kwh <= most_kwh + 2 * _NOISE_KWH:
+                options_kwh.append(min(max(left_kwh, 0.0), most_kwh))
             distances_kwh = [abs(kwh - wish_kwh) for kwh in options_kwh]
             steps_kwh.append(options_kwh[distances_kwh.index(min(distances_kwh))])
             done_kwh += steps_kwh[-1]
         return np.array(steps_kwh)
+
+    @cached_property
+    def _plain_sums(self) -> list[Intervals]:
+        return self._sums(fills=False)
+
+    @cached_property
+    def _filling_sums(self) -> list[Intervals]:
+        return self._sums(fills=True)
+
+    def _sums(self, fills: bool) -> list[Intervals]:
+        """Return what the steps from each one on can add up to; if `fills`, with any last step."""
+        found: list[Intervals] = [[(0.0, 0.0)]]
+        for choices, most_kwh in zip(self._choices[::-1], self._most_kwh[::-1], strict=True):
+            sums = [(a + low, b + high) for a, b in found[-1] for low, high in choices]
+            found.append(_merged(sums + [(0.0, most_kwh)] * fills))
+        return found[::-1]
 
 
 def _merged(intervals: Intervals) -> Intervals:
