@@ -1,12 +1,13 @@
 """What every part shares: the array type, the base of all settings, and times of day."""
 
+import math
 import os
 import re
 from typing import Annotated, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BaseModel, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -35,7 +36,8 @@ class Settings(BaseModel):
     )
 
 
-DAY_MINUTES = 24 * 60
+DAY_HOURS = 24
+DAY_MINUTES = DAY_HOURS * 60
 _CLOCK = re.compile(r"(([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00)(:00)?")
 
 
@@ -52,3 +54,15 @@ def _is_clock_time(clock: str) -> str:
 
 
 Clock: TypeAlias = Annotated[str, AfterValidator(_is_clock_time)]
+
+
+def _is_numbers(value: object) -> object:
+    """Check for a number or a list of them, with one error in place of one for each form."""
+    values = tuple(value) if isinstance(value, list | tuple) else None
+    for each in (value,) if values is None else values:
+        if isinstance(each, bool) or not isinstance(each, int | float) or not math.isfinite(each):
+            raise ValueError(f"should be a finite number or a list of them, not {each!r}")
+    return value if values is None else values
+
+
+Hourly: TypeAlias = Annotated[float | tuple[float, ...], BeforeValidator(_is_numbers)]

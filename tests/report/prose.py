@@ -189,6 +189,11 @@ def _run(result):
         yield f"{kind['title']} # kWh", kind["flexibility_kwh"]
         yield rf"{kind['title']} \S+ kWh for EUR #", kind["cost_eur"]
     for name, each in summary["shortfalls"].items():
+        if "too_warm" in each:
+            warm_kh = homes[name.replace("outside", "too_warm")].sum()
+            yield f"In # homes?, the {each['of']}", (homes[name] > 1e-3).sum()
+            yield f"{each['of']} was # kelvin-hours too cold", homes[name].sum() - warm_kh
+            yield f"{each['of']} was (?:[^.]|[.][0-9])*?# kelvin-hours too warm", warm_kh
         yield f"# homes? went without .* of {each['of']}", (homes[name] > 1e-3).sum()
         yield f"went without # .* of {each['of']}", homes[name].sum()
 

@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from flexmarket.base import DAY_HOURS
 from flexmarket.readers.findings import all_at_once
 from flexmarket.readers.header import SITES
 from flexmarket.readers.problems import did_you_mean, hint_or_choices
@@ -26,6 +27,8 @@ class Row:
     texts: dict[str, str]
     numbers: dict[str, float]
     flags: dict[str, bool]
+    hourly: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    """The cells that hold a value for each hour of the wall clock."""
 
 
 def read_sites(
@@ -34,11 +37,12 @@ def read_sites(
     sites: Sequence[str] | None,
     settings: Mapping[str, str],
     flags: Collection[str] = (),
+    hourly: Collection[str] = (),
 ) -> dict[str, Row]:
     """The row of each site that has one. `sites` is None while their names are not known.
 
     `settings` holds the key of each setting, by every heading that may stand for it. `flags`
-    are the keys of those that are true or false.
+    are the keys of those that are true or false, and `hourly` of those that may hold 24 numbers.
     """
     sheet = read_sheet(source.folder / name, source)
     tops = (i for i, row in enumerate(sheet.rows) if set(map(words, row)) & set(SITES))
@@ -69,7 +73,7 @@ def read_sites(
                 if site in rows:
                     earlier = rows[site].place.rpartition(", ")[2]
                     raise table.refuse(index, f"site {site!r} is already on {earlier}")
-                rows[site] = _row(table, index, columns, mark, flags)
+                rows[site] = _row(table, index, columns, mark, flags, hourly)
     return rows
 
 
@@ -101,12 +105,21 @@ def _columns(
     return found
 
 
+def _parts(text: str) -> list[str]:
+    """Split a cell that lists values, as `17 17,5 20` or `[17, 17.5, 20]`; none for one value."""
+    parts = re.split(r"\s*;\s*|,?\s+", text.strip("[] "))
+    if len(parts) == 1 and text.count(",") > 1:
+        parts = parts[0].split(",")
+    return parts if len(parts) > 1 else []
+
+
 def _row(
     table: Table,
     index: int,
     columns: dict[str, tuple[Column, float]],
     mark: str,
     flags: Collection[str],
+    hourly: Collection[str],
 ) -> Row:
     row = Row(f"{table.path}, line {table.lines[index]}", {}, {}, {})
     for key, (column, factor) in columns.items():
@@ -119,6 +132,12 @@ def _row(
                 cause = f"{column.name} should be true, false, yes, no, 1, 0 or empty, not {text!r}"
                 raise table.refuse(index, cause)
             row.flags[key] = truth
+        elif key in hourly and (parts := _parts(text)):
+            values = tuple(number(part, "," if "," in part else ".") for part in parts)
+            if len(values) != DAY_HOURS or not all(map(math.isfinite, values)):
+                cause = f"{column.name} should be one number, or 24 with spaces between them"
+                raise table.refuse(index, f"{cause}, not {text!r}")
+            row.hourly[key] = values
         elif (value := number(text, mark)) == NO_NUMBER or math.isnan(value):
             raise table.refuse(
                 index, f"{column.name} should be a finite number or empty, not {text!r}"

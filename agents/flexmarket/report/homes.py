@@ -113,8 +113,10 @@ def plot_home(result: ResultTables, site: str | None = None) -> Figure:
     before_kwh = day[no_market_name(day, "baseline_net_kwh")]
     style.against_baseline(home, day["net_kwh"], before_kwh, "Net load", unmarketed(result).label)
     style.set_title(home, site[:24])
+    summary = result.summary
+    bands = summary.get("comfort_bands_c", {}) | summary.get("hourly_comfort_bands_c", {})
     for axes, traces in zip(others, panels.values(), strict=False):
-        _draw_traces(axes, day, traces, result.summary.get("comfort_bands_c", {}))
+        _draw_traces(axes, day, traces, bands)
     for axes in others[len(panels) :]:
         label = "Ageing, by time and by use"
         axes.stairs(100 * day["ageing_eur"], edges, fill=True, color=GREY, label=label)
@@ -130,7 +132,7 @@ def _draw_traces(
     axes: Axes,
     day: pd.DataFrame,
     traces: Sequence[Mapping[str, str]],
-    bands: Mapping[str, Sequence[float]],
+    bands: Mapping[str, Sequence[float] | Sequence[Sequence[float]]],
 ) -> None:
     edges, fills = np.arange(len(day) + 1), cycle((GREEN, BLUE, ORANGE))
     lines = cycle((("black", "-"), (VERMILION, "--"), (BLUE, ":")))
@@ -143,4 +145,8 @@ def _draw_traces(
             colour, dashes = next(lines)
             axes.plot(edges[1:], values, color=colour, ls=dashes, label=label)
         if band := bands.get(trace["column"]):
-            axes.axhspan(band[0], band[1], color=GREEN, alpha=0.12, lw=0, label="Comfort band")
+            hours = pd.DatetimeIndex(day["timestamp"]).hour
+            low_c, high_c = (np.full(24, limit_c)[hours] for limit_c in band)
+            patch = axes.stairs(high_c, edges, baseline=low_c, fill=True, color=GREEN, alpha=0.12)
+            patch.set(linewidth=0, label="Comfort band")
+            patch.sticky_edges.y.clear()

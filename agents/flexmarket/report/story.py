@@ -173,16 +173,22 @@ def _by_device(summary: Mapping[str, Any]) -> list[str]:
 def _shortfalls(summary: Mapping[str, Any]) -> list[str]:
     """Say what the households went without, if their devices can fall short."""
     shortfalls = summary.get("shortfalls", {}).values()
-    lines = [
-        f"{count(each['homes'], 'home')} went without {amount(each['total'])} {each['unit']} "
-        f"of {each['of']}."
-        for each in shortfalls
-        if each["homes"]
-    ]
+    lines = [_shortfall(each) for each in shortfalls if each["homes"]]
     if met := [each["of"] for each in shortfalls if not each["homes"]]:
         listed = " or ".join(filter(None, (", ".join(met[:-1]), met[-1])))
         lines.append(f"No home fell short of {listed}.")
     return lines
+
+
+def _shortfall(told: Mapping[str, Any]) -> str:
+    """Word one entry of the summary's `shortfalls`. A temperature is too cold or too warm."""
+    homes, unit = count(told["homes"], "home"), told["unit"]
+    if "too_warm" not in told:
+        return f"{homes} went without {amount(told['total'])} {unit} of {told['of']}."
+    sides = {"cold": told["total"] - told["too_warm"], "warm": told["too_warm"]}
+    shown = {side: kh for side, kh in sides.items() if kh >= told["total"] * 1e-6}
+    parts = " and ".join(f"{amount(kh)} {unit} too {side}" for side, kh in shown.items())
+    return f"In {homes}, the {told['of']} was {parts}."
 
 
 def _open_gap(result: ResultTables) -> list[str]:

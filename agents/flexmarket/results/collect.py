@@ -26,6 +26,7 @@ from flexmarket.results.days import merge_daily_warnings
 from flexmarket.results.devices import (
     comfort_bands_c,
     device_totals,
+    hourly_comfort_bands_c,
     shortfall_totals,
     shortfalls_by_home,
 )
@@ -92,6 +93,7 @@ def collect(
     if bound_eur is not None and bound_eur > cost_eur:
         bound_eur = _reconciled_eur(bound_eur, cost_eur, unseen, warnings)
     shortfalls = shortfalls_by_home(scenario, reported)
+    by_hour = hourly_comfort_bands_c(scenario)
     grid = None
     if scenario.grid is not None:
         grid = record_grid(scenario.grid, schedules, scenario.timestamps, scenario.period_hours)
@@ -114,6 +116,7 @@ def collect(
             for label, traces in kind.figure.items()
         },
         "comfort_bands_c": comfort_bands_c(scenario),
+        **({"hourly_comfort_bands_c": by_hour} if by_hour else {}),
         "period_hours": scenario.period_hours,
         "timezone": str(scenario.timestamps.tz),
         "baseline_cost_eur": baseline_eur,

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from flexmarket.base import Array
+from flexmarket.base import DAY_HOURS, Array
 from flexmarket.devices.device import TOLERANCE_KWH
+from flexmarket.devices.heat.band import Limit
 from flexmarket.devices.heat.store import HeatStore
 from flexmarket.protocol.observer_messages import TradeEntry
 from flexmarket.roles.observer import SiteReport
@@ -15,6 +16,8 @@ from flexmarket.site.attribution import change_columns
 
 #: A smaller sum of a shortfall column, in its own unit, is a solver's rounding.
 _LEAST_SHORTFALL = 1e-3
+#: For each column of kelvin-hours outside a band, the column of the part above the band.
+_TOO_WARM = {"room_outside_kh": "room_too_warm_kh", "tank_outside_kh": "tank_too_warm_kh"}
 
 
 def device_totals(
@@ -39,11 +42,14 @@ def device_totals(
 def shortfalls_by_home(
     scenario: Scenario, reports: Mapping[str, SiteReport]
 ) -> dict[str, dict[str, float]]:
-    """The sum of each shortfall column of the scenario's devices, for each home that reported."""
+    """The sum of each shortfall column of the scenario's devices, for each home that reported.
+
+    The columns of kelvin-hours above a band are summed too.
+    """
+    columns = [column for kind in scenario.settings.device_tables() for column in kind.shortfalls]
     return {
         column: {site: float(np.sum(each.columns.get(column, 0))) for site, each in reports.items()}
-        for kind in scenario.settings.device_tables()
-        for column in kind.shortfalls
+        for column in [*columns, *(_TOO_WARM[each] for each in columns if each in _TOO_WARM)]
     }
 
 
@@ -54,20 +60,39 @@ def shortfall_totals(
     totals = {}
     for kind in scenario.settings.device_tables():
         for column, wording in kind.shortfalls.items():
-            amounts = [each for each in by_home[column].values() if each >= _LEAST_SHORTFALL]
-            total = float(sum(amounts))
+            amounts = {k: v for k, v in by_home[column].items() if v >= _LEAST_SHORTFALL}
+            total = float(sum(amounts.values()))
             totals[column] = {**wording._asdict(), "total": total, "homes": len(amounts)}
+            if column in _TOO_WARM:
+                too_warm = by_home[_TOO_WARM[column]]
+                totals[column]["too_warm"] = float(sum(too_warm[home] for home in amounts))
     return totals
 
 
 def comfort_bands_c(scenario: Scenario) -> dict[str, list[float]]:
-    """The lowest and highest value of each temperature column, where all homes agree on them."""
-    bands: dict[str, set[tuple[float, float]]] = {}
+    """The lowest and highest value of each temperature column whose band is one and constant."""
+    bands = _common_bands_c(scenario).items()
+    return {column: band[:, 0].tolist() for column, band in bands if not np.ptp(band, axis=1).any()}
+
+
+def hourly_comfort_bands_c(scenario: Scenario) -> dict[str, list[list[float]]]:
+    """The 24 lowest and 24 highest values of each column whose one band follows the wall clock."""
+    bands = _common_bands_c(scenario).items()
+    return {column: band.tolist() for column, band in bands if np.ptp(band, axis=1).any()}
+
+
+def _common_bands_c(scenario: Scenario) -> dict[str, Array]:
+    """By temperature column, the two limits in each hour of the day, where all homes agree."""
+    limits: dict[str, set[tuple[Limit, Limit]]] = {}
     for device in (device for site in scenario.sites for device in site.devices):
         if isinstance(device, HeatStore):
             band = device.settings.min_c, device.settings.max_c
-            bands.setdefault(f"{device.store}_c", set()).add(band)
-    return {column: [*found.pop()] for column, found in bands.items() if len(found) == 1}
+            limits.setdefault(f"{device.store}_c", set()).add(band)
+    return {
+        column: np.array([np.full(DAY_HOURS, limit_c) for limit_c in found.pop()])
+        for column, found in limits.items()
+        if len(found) == 1
+    }
 
 
 def _ordered_directions(scenario: Scenario, trades: Sequence[TradeEntry]) -> dict[str, Array]:

@@ -1,29 +1,14 @@
 """Windows and hourly values on the wall clock, as a scenario writes them."""
 
 import datetime as dt
-import math
-from typing import Annotated, Self, TypeAlias
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
-from flexmarket.base import DAY_MINUTES, Array, Clock, Settings, minutes
+from flexmarket.base import DAY_HOURS, DAY_MINUTES, Array, Clock, Settings, minutes
 from flexmarket.readers.horizon import Calendar
-
-DAY_HOURS = 24
-
-
-def _is_numbers(value: object) -> object:
-    """Check for a number or a list of them, with one error in place of one for each form."""
-    values = tuple(value) if isinstance(value, list | tuple) else None
-    for each in (value,) if values is None else values:
-        if isinstance(each, bool) or not isinstance(each, int | float) or not math.isfinite(each):
-            raise ValueError(f"should be a finite number or a list of them, not {each!r}")
-    return value if values is None else values
-
-
-Hourly: TypeAlias = Annotated[float | tuple[float, ...], BeforeValidator(_is_numbers)]
 
 
 def each_minute(horizon: Calendar, zone: dt.tzinfo | None) -> NDArray[np.int_]:

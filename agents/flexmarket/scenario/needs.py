@@ -10,11 +10,11 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexmarket.base import DAY_MINUTES, Clock, Settings, minutes
+from flexmarket.base import DAY_MINUTES, Clock, Hourly, Settings, minutes
 from flexmarket.market.needs import Capacity, Position, Stated
 from flexmarket.market.rolling import Rolling, session_windows
 from flexmarket.readers.horizon import Calendar
-from flexmarket.scenario.clock import Hourly, Window, by_period
+from flexmarket.scenario.clock import Window, by_period
 
 
 class RequestTable(Window):

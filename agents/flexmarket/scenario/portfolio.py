@@ -28,6 +28,8 @@ _LADDER_RUNGS = 100
 #: The ladder varies this device, and the sites file may name its settings without the table.
 _LADDERED = "battery"
 _UNCONTROLLED = "uncontrolled"
+_HOURLY = float | tuple[float, ...]
+_Changes: TypeAlias = Mapping[str, float | tuple[float, ...]]
 
 
 class ProfilesTable(ProfileSettings):
@@ -129,15 +131,16 @@ class SitesTable(FileSettings, GridConnection):
     ) -> dict[str, Row]:
         """The rows of the sites file, by site. A device's settings are keyed `TABLE.SETTING`."""
         columns = {name: name for name in _numbers(GridConnection)}
-        flags = [_UNCONTROLLED]
+        flags, hourly = [_UNCONTROLLED], list[str]()
         for kind in kinds:
             keys = {name: f"{kind.name}.{name}" for name in _numbers(kind.Table)}
             columns |= keys if kind.name == _LADDERED else {}
             columns |= {key: key for key in keys.values()}
             flags += [f"{kind.name}.{name}" for name in _flags(kind.Table)]
+            hourly += [keys[name] for name in _hourly(kind.Table)]
         columns |= {key: key for key in flags}
         source = context.source(self, "sites")
-        return read_sites(self.file, source, names, columns, flags) if self.file else {}
+        return read_sites(self.file, source, names, columns, flags, hourly) if self.file else {}
 
     def tariff_names(self, names: Sequence[str], rows: Mapping[str, Row]) -> Mapping[str, str]:
         """Of the sites that have one."""
@@ -174,7 +177,7 @@ class SitesTable(FileSettings, GridConnection):
                 changes |= (self._rung(tables, index) if ladder else {}) | row.numbers | row.flags
                 is_drawn = home.draw(_UNCONTROLLED) < self.uncontrolled_share
                 with findings.collecting():
-                    own = dict(_fitted(dealt, changes, row.place))
+                    own = dict(_fitted(dealt, {**changes, **row.hourly}, row.place))
                     resting = frozenset(_uncontrolled(own, row.flags, is_drawn))
                     grid = _changed(connection, changes, row.place)
                     equipment.append(Equipment(own, grid, resting))
@@ -191,9 +194,14 @@ class SitesTable(FileSettings, GridConnection):
 
 def _numbers(table: type[Settings]) -> list[str]:
     """The numbers that a sites file can hold. A share is one of all homes, and not among them."""
-    numbers = (float, int, float | None, int | None)
+    numbers = (float, int, float | None, int | None, _HOURLY)
     names = [name for name, field in table.model_fields.items() if field.annotation in numbers]
     return [name for name in names if name != "share" or not issubclass(table, DeviceSettings)]
+
+
+def _hourly(table: type[Settings]) -> list[str]:
+    """The settings that take one number, or one for each hour of the wall clock."""
+    return [name for name, field in table.model_fields.items() if field.annotation == _HOURLY]
 
 
 def _flags(table: type[Settings]) -> list[str]:
@@ -228,7 +236,7 @@ def _uncontrolled(tables: DeviceTables, flags: Mapping[str, bool], is_drawn: boo
 
 
 def _fitted(
-    tables: DeviceTables, changes: Mapping[str, float], place: str
+    tables: DeviceTables, changes: _Changes, place: str
 ) -> Iterator[tuple[type[Device], Settings]]:
     """The devices that a site has, each with its own settings."""
     for kind, table in tables.items():
@@ -259,7 +267,7 @@ def _grouped(
     return Groups(column, dealt | written, listed)
 
 
-def _changed(table: _Table, changes: Mapping[str, float], place: str) -> _Table:
+def _changed(table: _Table, changes: _Changes, place: str) -> _Table:
     """`table` with those of the changes that belong to it, checked anew."""
     kind = type(table)
     own = {name: value for name, value in changes.items() if name in kind.model_fields}

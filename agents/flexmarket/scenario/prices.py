@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from flexmarket.base import DAY_MINUTES, Array, Clock, Settings, minutes
+from flexmarket.base import DAY_HOURS, DAY_MINUTES, Array, Clock, Hourly, Settings, minutes
 from flexmarket.errors import InputError
 from flexmarket.readers.horizon import Calendar
 from flexmarket.readers.prices import PriceSettings, read_prices
 from flexmarket.readers.settings import LoadContext, ZoneName, zone_of
-from flexmarket.scenario.clock import DAY_HOURS, Hourly, by_period, each_minute
+from flexmarket.scenario.clock import by_period, each_minute
 from flexmarket.scenario.validation import located
 
 # OMIE's day-ahead prices for Spain on 2018-06-28, and the 2.0DHA toll of that summer.

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from flexmarket.base import Array
 from flexmarket.devices.device import Columns, Home, Profile, Shortfall, Trace
+from flexmarket.devices.heat.band import Limit, check_order
 from flexmarket.devices.heat.store import HeatSettings, HeatStore, Surroundings
 
 WATER_KWH_L_K = 0.001163
@@ -27,10 +28,10 @@ class HeatPumpSettings(HeatSettings):
     """The rated electric power; 0 for none."""
     loss_kw_k: float = Field(default=0.18, gt=0)
     """UA: the heat that the building loses for each kelvin above the outdoor temperature."""
-    min_c: float = 20.0
-    """The lowest room temperature."""
-    max_c: float = 23.0
-    """The highest."""
+    min_c: Limit = 20.0
+    """The lowest room temperature: one number, or 24 by the wall clock for a setback at night."""
+    max_c: Limit = 23.0
+    """The highest, likewise."""
     initial_c: float = 21.0
     """That of the start, to which each plan returns, and which a thermostat holds."""
     capacity_kwh_k: float = Field(default=20.0, gt=0)
@@ -52,10 +53,10 @@ class WaterHeaterSettings(HeatSettings):
     """The rated electric power; 0 for none."""
     loss_kw_k: float = Field(default=0.002, ge=0)
     """UA: the heat that the tank loses for each kelvin above its room."""
-    min_c: float = 45.0
-    """The lowest water temperature."""
-    max_c: float = 65.0
-    """The highest."""
+    min_c: Limit = 45.0
+    """The lowest water temperature: one number, or 24 by the wall clock."""
+    max_c: Limit = 65.0
+    """The highest, likewise."""
     initial_c: float = 55.0
     """That of the start, to which each plan returns, and which a thermostat holds."""
     volume_l: float = Field(default=200.0, gt=0)
@@ -64,17 +65,30 @@ class WaterHeaterSettings(HeatSettings):
     """The temperature around the tank."""
     cop: float = Field(default=1.0, gt=0)
     """The heat from a kWh of electricity."""
+    mains_c: float = 10.0
+    """The temperature of the cold water that refills the tank, which is never colder."""
+
+    @model_validator(mode="after")
+    def _check_mains(self) -> Self:
+        check_order("mains_c", self.mains_c, self.max_c)
+        return self
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeatPump(HeatStore):
-    """A heat pump and its building. The weather sets it to heat or to cool in each period."""
+    """A heat pump and its building. In each period it either heats or cools."""
 
     name = "heat_pump"
     title = "Heat pumps"
     store = "room"
     Table = HeatPumpSettings
-    result_columns: ClassVar = {"heat_pump_kwh": 0.0, "room_c": np.nan, "room_outside_kh": 0.0}
+    result_columns: ClassVar = {
+        "heat_pump_kwh": 0.0,
+        "room_c": np.nan,
+        "room_outside_kh": 0.0,
+        "room_too_warm_kh": 0.0,
+        "heat_pump_cooling_kwh": 0.0,
+    }
     shortfalls: ClassVar = {"room_outside_kh": Shortfall("kelvin-hours", "room temperature")}
     figure: ClassVar = {
         "Heat pump (kWh)": (Trace("heat_pump_kwh", "Electricity"),),
@@ -84,7 +98,7 @@ class HeatPump(HeatStore):
     settings: HeatPumpSettings
     outdoor_c: Profile
     cools: Profile
-    """1 in the periods in which it is set to cool, and else 0."""
+    """1 in the periods of the cooling season, and else 0. The band may need the other mode."""
 
     @classmethod
     def of_home(cls, settings: HeatPumpSettings, home: Home) -> Self:
@@ -94,7 +108,7 @@ class HeatPump(HeatStore):
         slow_hours = min(settings.capacity_kwh_k / settings.loss_kw_k, _CHANGEOVER_HOURS)
         mean_c = _moving_mean(home.outdoor_c, max(round(slow_hours / home.period_hours), 1))
         settled_c = mean_c + settings.gains_kw / settings.loss_kw_k
-        is_warm = settled_c > (settings.min_c + settings.max_c) / 2
+        is_warm = settled_c > (np.max(settings.min_c) + np.max(settings.max_c)) / 2
         cools = (is_warm & settings.cooling).astype(float)
         store = {"capacity_kwh_k": settings.capacity_kwh_k, "start_c": settings.initial_c}
         return cls._for_run(settings, home, **store, outdoor_c=home.outdoor_c, cools=cools)
@@ -104,14 +118,18 @@ class HeatPump(HeatStore):
         heating = _cop(_HEATING_GRADE, own.supply_c, own.supply_c - outdoor_c)
         cooling = _cop(_COOLING_GRADE, own.cold_c, outdoor_c - own.cold_c)
         cop = np.where(self.cools > 0, -cooling, heating)
-        return Surroundings(outdoor_c, own.gains_kw * self.period_hours, cop)
+        other_cop = np.where(self.cools > 0, heating, -cooling) if own.cooling else None
+        return Surroundings(outdoor_c, own.gains_kw * self.period_hours, cop, other_cop)
+
+    def _own_columns(self, cooling_kwh: Array, lacking_k: Array) -> Columns:
+        return {"heat_pump_cooling_kwh": cooling_kwh}
 
     def forecast(self, errors: Columns) -> Self:
         return replace(self, outdoor_c=self.outdoor_c + errors["outdoor"])
 
     @classmethod
     def describe(cls, devices: Sequence[Self]) -> str:
-        cooling = sum(bool(device.cools.any()) for device in devices)
+        cooling = sum(bool(device._cools_in(device.resting()).any()) for device in devices)
         return super().describe(devices) + f"; {cooling:,} of them cool" * bool(cooling)
 
 
@@ -123,8 +141,17 @@ class WaterHeater(HeatStore):
     title = "Water heaters"
     store = "tank"
     Table = WaterHeaterSettings
-    result_columns: ClassVar = {"water_heater_kwh": 0.0, "tank_c": np.nan, "tank_outside_kh": 0.0}
-    shortfalls: ClassVar = {"tank_outside_kh": Shortfall("kelvin-hours", "hot water")}
+    result_columns: ClassVar = {
+        "water_heater_kwh": 0.0,
+        "tank_c": np.nan,
+        "tank_outside_kh": 0.0,
+        "tank_too_warm_kh": 0.0,
+        "hot_water_short_kwh": 0.0,
+    }
+    shortfalls: ClassVar = {
+        "tank_outside_kh": Shortfall("kelvin-hours", "tank temperature"),
+        "hot_water_short_kwh": Shortfall("kWh", "hot water"),
+    }
     figure: ClassVar = {
         "Water heater (kWh)": (Trace("water_heater_kwh", "Electricity"),),
         "Tank (°C)": (Trace("tank_c", "Water temperature", "state"),),
@@ -137,11 +164,16 @@ class WaterHeater(HeatStore):
     def of_home(cls, settings: WaterHeaterSettings, home: Home) -> Self:
         if home.hot_water_kwh is None:
             raise ValueError("a water heater needs the hot water that is drawn")
-        store = {"capacity_kwh_k": settings.volume_l * WATER_KWH_L_K, "start_c": settings.initial_c}
+        start_c = max(settings.initial_c, settings.mains_c)
+        store = {"capacity_kwh_k": settings.volume_l * WATER_KWH_L_K, "start_c": start_c}
         return cls._for_run(settings, home, **store, hot_water_kwh=home.hot_water_kwh)
 
     def surroundings(self) -> Surroundings:
-        return Surroundings(self.settings.room_c, -self.hot_water_kwh, self.settings.cop)
+        own = self.settings
+        return Surroundings(own.room_c, -self.hot_water_kwh, own.cop, lowest_c=own.mains_c)
+
+    def _own_columns(self, cooling_kwh: Array, lacking_k: Array) -> Columns:
+        return {"hot_water_short_kwh": np.minimum(lacking_k / self._k_kwh, self.hot_water_kwh)}
 
     @classmethod
     def describe(cls, devices: Sequence[Self]) -> str:
