@@ -90,13 +90,14 @@ def least_lack_kwh(charger, sessions_by_car, hours, spare_kwh):
 
 
 def appliance(milp, powers_kw, step_minutes, window_minutes, hours, periods):
-    """One run, minute by minute, that starts with a period."""
+    """One run, minute by minute, that starts with a period if it can, or else with its window."""
     by_minute = [kw / 60 for kw in powers_kw for _ in range(step_minutes)]
     period, cost, net, starts = round(60 * hours), 0.0, [0.0] * periods, []
     opens, closes = window_minutes
     possible = [
         m for m in range(0, periods * period, period) if opens <= m <= closes - len(by_minute)
     ]
+    possible = possible or [opens]
     for minute in possible:
         starts.append(start := milp.addBinary())
         cost = cost + start * (1e-4 * sum(by_minute) * (minute - possible[0]) / 60)

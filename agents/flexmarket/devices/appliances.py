@@ -1,12 +1,13 @@
 """Appliances: fixed runs of power that each start once within a daily window."""
 
+import datetime as dt
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
 from flexmarket.base import DAY_MINUTES, Array, Clock, Settings, minutes
 from flexmarket.devices.device import (
@@ -22,9 +23,30 @@ from flexmarket.devices.device import (
 )
 from flexmarket.optimisation.program import Expression, Program, Solution
 
+_WEEK = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
+_DAYS: dict[str, Sequence[int]] = {
+    "all": range(7),
+    "weekdays": range(5),
+    "weekends": (5, 6),
+    **{name: (day,) for day, whole in enumerate(_WEEK) for name in (whole, whole[:3])},
+}
+"""The days of the week that each word in `days` stands for. Monday is 0."""
+_MONDAY = dt.date(2024, 1, 1)
+"""The first day of a home that has no timestamps."""
+_MISFITS = {
+    "early": "is left out of a window that opens before the run starts, on {dates}. To include "
+    "that use, start the run by {start} on that day",
+    "late": "is left out of its window of {dates}, as its {length} minutes do not fit before the "
+    "run ends. To include that use, end the run later (horizon.start or horizon.days), or give the "
+    "appliance an earlier start than {start}",
+    "short": "runs past {end} in its window of {dates}, which the clock change makes shorter than "
+    "its {length} minutes. To avoid that, give the appliance an earlier start or a later end",
+}
+"""The warning for each reason why a window cannot hold an appliance's run."""
+
 
 class Appliance(Settings):
-    """A dishwasher, a washing machine or the like, which runs once a day."""
+    """A dishwasher, a washing machine or the like, which runs once on each of its days."""
 
     name: str = Field(min_length=1)
     """What it is called."""
@@ -36,12 +58,27 @@ class Appliance(Settings):
     """The wall-clock time from which it may start."""
     end: Clock = "24:00"
     """The time by which it must be done. If that is earlier, it is on the next day."""
+    days: str | tuple[str, ...] = "all"
+    """The days on which its window opens: `"all"`, `"weekdays"`, `"weekends"`, a day such as
+    `"monday"` or `"mon"`, or a list of these."""
     share: float = Field(default=1.0, ge=0, le=1)
     """The share of the homes, drawn from the seed, that have it."""
 
+    @field_validator("days", mode="before")
+    @classmethod
+    def _names_days(cls, days: object) -> object:
+        words = days if isinstance(days, list | tuple) and days else [days]
+        for word in words:
+            if not isinstance(word, str) or word.lower() not in _DAYS:
+                raise ValueError(
+                    'should be "all", "weekdays", "weekends", a day such as "monday" or "mon", or '
+                    f"a list of these, not {word!r}"
+                )
+        return days if isinstance(days, str) else tuple(words)
+
     @model_validator(mode="after")
     def _fits_its_window(self) -> Self:
-        if (length := len(self.powers_kw) * self.step_minutes) > self.window_minutes:
+        if (length := self.length_minutes) > self.window_minutes:
             raise ValueError(f"its {length} minutes do not fit between {self.start} and {self.end}")
         return self
 
@@ -49,9 +86,20 @@ class Appliance(Settings):
     def window_minutes(self) -> int:
         return (minutes(self.end) - minutes(self.start)) % DAY_MINUTES or DAY_MINUTES
 
-    def energies_kwh(self, period_hours: float) -> tuple[float, ...]:
-        """Return the energy used in each period of a run that starts on a period boundary."""
-        by_minute_kwh = np.repeat(self.powers_kw, self.step_minutes) / 60
+    @property
+    def length_minutes(self) -> int:
+        return len(self.powers_kw) * self.step_minutes
+
+    @property
+    def weekdays(self) -> set[int]:
+        """The days of the week on which the window opens. Monday is 0."""
+        words = (self.days,) if isinstance(self.days, str) else self.days
+        return {day for word in words for day in _DAYS[word.lower()]}
+
+    def energies_kwh(self, period_hours: float, late_minutes: int = 0) -> tuple[float, ...]:
+        """Return the energy used in each period of a run that starts `late_minutes` into one."""
+        by_minute_kw = np.repeat(self.powers_kw, self.step_minutes)
+        by_minute_kwh = np.append(np.zeros(late_minutes), by_minute_kw) / 60
         firsts = np.arange(0, len(by_minute_kwh), round(60 * period_hours))
         return tuple(np.add.reduceat(by_minute_kwh, firsts).round(12).tolist())
 
@@ -79,6 +127,16 @@ class Job(NamedTuple):
     energies_kwh: tuple[float, ...]
     opened: int
     """The period from which the run's delay cost is counted."""
+    is_running: bool = False
+    """Whether this is the remainder of a run, which goes on whatever the setpoints say."""
+
+
+class Misfit(NamedTuple):
+    """A window, opening on `date`, that cannot hold a run of the appliance `runs[appliance]`."""
+
+    appliance: int
+    reason: Literal["early", "late", "short"]
+    date: dt.date
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,16 +157,19 @@ class Appliances(FlexibleLoad):
 
     settings: ApplianceSettings
     jobs: tuple[Job, ...]
+    misfits: tuple[Misfit, ...] = ()
 
     @classmethod
     def of_home(cls, settings: ApplianceSettings, home: Home) -> Self:
-        jobs = [
-            job
+        found = [
+            each
             for index, run in enumerate(settings.runs)
             if home.draw(f"{cls.name}/{run.name}") < run.share
-            for job in _jobs(index, run, home)
+            for each in _jobs(index, run, home)
         ]
-        return cls._for_run(settings, home, jobs=tuple(jobs))
+        jobs = tuple(each for each in found if isinstance(each, Job))
+        misfits = tuple(each for each in found if isinstance(each, Misfit))
+        return cls._for_run(settings, home, jobs=jobs, misfits=misfits)
 
     def until(self, periods: int) -> Self:
         jobs = tuple(job for job in self.jobs if job.first < periods)
@@ -117,12 +178,12 @@ class Appliances(FlexibleLoad):
     def after(self, run: DeviceRun) -> Self:
         passed, jobs = len(run.net_kwh), []
         for job in self.jobs:
-            appliance, first, last, energies_kwh, opened = job
-            if (start := self._start(job, run.columns)) is None:
+            appliance, first, last, energies_kwh, opened, _ = job
+            if first >= passed or (start := self._start(job, run.columns)) is None:
                 first, last = max(first - passed, 0), last - passed
                 jobs.append(Job(appliance, first, last, energies_kwh, opened - passed))
             elif left_kwh := energies_kwh[passed - start :]:
-                jobs.append(Job(appliance, 0, 0, left_kwh, opened - start))
+                jobs.append(Job(appliance, 0, 0, left_kwh, opened - start, is_running=True))
         return replace(super().after(run), jobs=tuple(jobs))
 
     def resting(self) -> Columns:
@@ -148,6 +209,23 @@ class Appliances(FlexibleLoad):
         homes = super().describe([device for device in devices if device.jobs])
         return f"{homes}, with {len(jobs):,} runs of {energy_kwh:,.6g} kWh in all"
 
+    @classmethod
+    def misfit_warnings(cls, devices: Sequence[Self]) -> Iterator[str]:
+        """Yield one warning over all homes for each appliance and reason for a `Misfit`."""
+        found: dict[tuple[Appliance, str], tuple[set[int], set[dt.date]]] = {}
+        for home, device in enumerate(devices):
+            for appliance, reason, date in device.misfits:
+                key = device.settings.runs[appliance], reason
+                homes, dates = found.setdefault(key, (set(), set()))
+                homes.add(home)
+                dates.add(date)
+        for (run, why), (homes, dates) in found.items():
+            days = " and ".join(map(str, sorted(dates)))
+            text = _MISFITS[why].format(
+                dates=days, start=run.start, end=run.end, length=run.length_minutes
+            )
+            yield f"In {len(homes):,} of the homes, the appliance {run.name!r} {text}."
+
     def _choices(self, job: Job) -> range:
         """Return the job's possible start periods. The period after the last means a later plan.
 
@@ -171,11 +249,14 @@ class Appliances(FlexibleLoad):
     def _as_columns(self, starts: Sequence[int]) -> Columns:
         columns = np.zeros((len(self.settings.runs), self.periods))
         for job, start in zip(self.jobs, starts, strict=True):
-            columns[job.appliance, start : start + 1] = 1.0
+            if not job.is_running:
+                columns[job.appliance, start : start + 1] = 1.0
         return {f"appliance{index}_starts": column for index, column in enumerate(columns)}
 
     @staticmethod
     def _start(job: Job, columns: Columns) -> int | None:
+        if job.is_running:
+            return 0
         starts = np.flatnonzero(
             columns[f"appliance{job.appliance}_starts"][job.first : job.last + 1]
         )
@@ -217,22 +298,47 @@ class Appliances(FlexibleLoad):
         return DeviceRun(net_kwh, {"appliances_kwh": net_kwh, **columns}, delay_eur)
 
 
-def _jobs(index: int, run: Appliance, home: Home) -> Iterator[Job]:
-    """Yield a job for each daily window in which the appliance can finish before the horizon ends.
+def _jobs(index: int, run: Appliance, home: Home) -> Iterator[Job | Misfit]:
+    """Yield a job for each of the appliance's windows, and a misfit for each that cannot hold it.
 
-    Jobs start on period boundaries. If none leaves enough time, the window's first period is used.
+    A job starts on a period boundary or, if none leaves enough time, as its window opens. A window
+    that a clock change makes too short has both a job and a misfit.
+    """
+    step, length = round(60 * home.period_hours), run.length_minutes
+    end, energies_kwh = home.periods * step, run.energies_kwh(home.period_hours)
+    for date, opens, closes in _windows(run, home):
+        first, last = -(-opens // step), (min(closes, end) - length) // step
+        if opens < 0:
+            if closes >= length:  # or else the appliance had to start before the horizon
+                yield Misfit(index, "early", date)
+        elif opens + length > end:
+            yield Misfit(index, "late", date)
+        elif first <= last:
+            yield Job(index, first, last, energies_kwh, first)
+        else:
+            first, late_minutes = divmod(opens, step)
+            yield Job(index, first, first, run.energies_kwh(home.period_hours, late_minutes), first)
+            if opens + length > closes:
+                yield Misfit(index, "short", date)
+
+
+def _windows(run: Appliance, home: Home) -> Iterator[tuple[dt.date, int, int]]:
+    """Yield the date, opening and closing of each window from the eve of the horizon to its end.
+
+    The times are minutes elapsed since the horizon's start. A time that the clocks repeat counts at
+    its first occurrence, and one that they skip counts at the moment of the change.
     """
     step = round(60 * home.period_hours)
     clock = (60 * home.clock_hours).round().astype(int)
     wall = clock + DAY_MINUTES * np.cumsum(np.diff(clock, prepend=clock[0]) < -DAY_MINUTES // 2)
-    wall = np.maximum.accumulate(wall)
-    energies_kwh = run.energies_kwh(home.period_hours)
-    length = len(run.powers_kw) * run.step_minutes
-    for opens in range(minutes(run.start) % DAY_MINUTES, wall[-1] + 1, DAY_MINUTES):
-        first = int(np.searchsorted(wall, opens))
-        closes = int(np.searchsorted(wall, opens + run.window_minutes))
-        overhang = -(opens + run.window_minutes) % step
-        last = max(closes + (-length - overhang) // step, first)
-        last = min(last, len(wall) - len(energies_kwh))
-        if opens >= wall[0] and first <= last:
-            yield Job(index, first, last, energies_kwh, first)
+    wall = np.maximum.accumulate(np.append(wall, wall[-1] + step))
+
+    def elapsed(wall_minute: int) -> int:
+        period = min(int(np.searchsorted(wall, wall_minute - step, "right")), home.periods)
+        within = wall_minute - int(wall[period])
+        return period * step + (max(within, 0) if period else within)
+
+    today, weekdays = home.timestamps[0].date() if home.timestamps else _MONDAY, run.weekdays
+    for opens in range(minutes(run.start) % DAY_MINUTES - DAY_MINUTES, wall[-1], DAY_MINUTES):
+        if (date := today + dt.timedelta(days=opens // DAY_MINUTES)).weekday() in weekdays:
+            yield date, elapsed(opens), elapsed(opens + run.window_minutes)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from flexmarket.base import Array
+from flexmarket.devices.appliances import Appliances
 from flexmarket.devices.device import Detail
 from flexmarket.optimisation.program import Program
 from flexmarket.optimisation.solver import SolverSettings, solve
@@ -54,6 +55,8 @@ def _may_have_a_plan(site: Site) -> bool:
 
 def oddities(scenario: Scenario) -> Iterator[str]:
     """What is allowed, but may not be meant."""
+    fitted = (site.device(Appliances.name) for site in scenario.sites)
+    yield from Appliances.misfit_warnings([each for each in fitted if isinstance(each, Appliances)])
     for site in scenario.sites:
         for device in site.devices:
             yield from device.warnings(site.name, None)
