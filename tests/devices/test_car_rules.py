@@ -224,3 +224,48 @@ def test_the_column_car_tells_a_homes_cars_apart(tmp_path, changes):
     totals = result.schedules.groupby("site")[["ev_kwh", "ev_short_kwh"]].sum()
     assert totals.to_numpy() == pytest.approx(np.array([[16, 0], [8, 8]]))
     assert not result.schedules.columns.str.contains("lane").any()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"algorithm.name": "central"},
+        {"rolling.every_periods": 4, "rolling.ev_error_hours": 1.5},
+        pytest.param({"solver.name": "cbc"}, marks=pytest.mark.slow),
+        pytest.param({"algorithm.name": "two-step"}, marks=pytest.mark.slow),
+    ],
+)
+def test_two_on_off_chargers_and_a_washer_serve_an_order(tmp_path, changes):
+    log = pd.DataFrame(
+        [
+            (site, car, f"2024-01-10 {arrival}", "2024-01-10 09:10", kwh)
+            for site in "ab"
+            for car, arrival, kwh in (("van", "01:00", 21), ("mini", "01:20", 15))
+        ],
+        columns=LOG.columns,
+    )
+    times = pd.date_range("2024-01-10", periods=24, freq="h")
+    washer = {"name": "w", "powers_kw": [2] * 5, "start": "10:15", "end": "11:45", "days": "wed"}
+    request = {"start": "01:00", "end": "03:00", "direction": "up", "kwh_per_period": 8}
+    (tmp_path / "scenario.toml").write_text("""
+        horizon = { date = 2024-01-10, timezone = "Europe/Berlin", period_minutes = 60 }
+        battery = { capacity_kwh = 0 }
+        solver = { name = "highs", workers = 0 }
+    """)
+    settings = {
+        "profiles.file": pd.DataFrame({"time": times, "a": 1.0, "b": 1.0}),
+        "profiles.unit": "kW",
+        "profiles.wide": True,
+        "prices": {"buy_eur_kwh": np.linspace(0.2, 0.4, 24).tolist(), "sell_eur_kwh": 0.1},
+        "ev.file": log,
+        "ev.power_kw": 11,
+        "sites.file": pd.DataFrame({"site": ["a", "b"], "ev.min_power_kw": [11, 4.14]}),
+        "appliances.runs": [washer],
+        "buyers": [{"name": "dso", "requests": [request]}],
+    }
+    scenario = flexmarket.load(tmp_path, settings | changes)
+    result = flexmarket.run(scenario, broker="memory")
+    assert sum(trade["ordered_kwh"] for trade in result.summary["trades"]) > 1
+    for site, (_, day) in zip(scenario.sites, result.schedules.groupby("site"), strict=True):
+        literal.assert_obeyed(site, day)
+        assert [day["ev_kwh"].sum(), day["appliances_kwh"].sum()] == pytest.approx([36, 2.5])
