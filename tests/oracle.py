@@ -52,10 +52,36 @@ def replay_cost(site, net_kwh, charge_kwh, discharge_kwh, pv_kwh, soc_kwh, toler
         assert -net <= site.export_kw * site.period_hours + tolerance, f"export: {where}"
         cost += max(net, 0) * site.buy_eur_kwh[t] - max(-net, 0) * site.sell_eur_kwh[t]
         cost += (available_kwh[t] - pv) * site.curtailment_eur_kwh
+        if site.battery is not None:
+            _assert_rules(site, net, charge, discharge, pv, tolerance, where)
+    for periods, paid_kw in billed_months(site):
+        highest_kw = max(net_kwh[t] for t in periods) / site.period_hours
+        cost += max(highest_kw - paid_kw, 0) * site.peak.eur_kw_month
     if site.battery is None:
         assert all(value == 0 for value in [*charge_kwh, *discharge_kwh, *soc_kwh]), "no battery"
         return cost
     return cost + _battery_cost(site, charge_kwh, discharge_kwh, soc_kwh, tolerance)
+
+
+def _assert_rules(site, net, charge, discharge, pv, tolerance, where):
+    battery, hours = site.battery, site.period_hours
+    if not battery.grid_charging:
+        assert charge <= pv + tolerance, f"grid charging: {where}"
+    if not battery.grid_export:
+        assert discharge <= tolerance or net >= -tolerance, f"grid export: {where}"
+    if battery.charge_kw is not None:
+        assert charge <= battery.charge_kw * hours + tolerance, f"charge_kw: {where}"
+    if battery.hybrid_kw is not None:
+        assert pv + discharge - charge <= battery.hybrid_kw * hours + tolerance, f"hybrid: {where}"
+
+
+def billed_months(site):
+    """For each month of a peak charge: its periods, and the power that is paid for anyway."""
+    months = [] if site.peak is None else list(site.peak.months)
+    for month in sorted(set(months)):
+        reached_kw = site.peak.reached_kw if month == months[0] else 0
+        periods = [t for t, own in enumerate(months) if own == month]
+        yield periods, max(site.peak.least_kw, reached_kw)
 
 
 def schedule_cost(site, schedule, tolerance=1e-5):
@@ -136,7 +162,8 @@ def add_site(milp, site, buy_or_sell=True, setpoints=None, curve=None):
     """
     periods = range(len(site.load_kwh))
     idle = (0.0, [0.0] * len(periods))
-    cost, battery_net = _add_battery(milp, site, curve or _sos2) if site.battery else idle
+    flows = []
+    cost, battery_net = _add_battery(milp, site, curve or _sos2, flows) if site.battery else idle
     most_bought, most_sold = (kw * site.period_hours for kw in (site.import_kw, site.export_kw))
     nets = []
     for t in periods:
@@ -152,11 +179,33 @@ def add_site(milp, site, buy_or_sell=True, setpoints=None, curve=None):
         nets.append(bought - sold)
         if setpoints is not None:
             setpoints.append((pv, battery_net[t]))
+        if site.battery:
+            _add_rules(milp, site, *flows[t], pv, sold)
+    for own, paid_kw in billed_months(site):
+        billed_kw = milp.addVariable(lb=paid_kw)
+        for t in own:
+            milp.addConstr(nets[t] <= billed_kw * site.period_hours)
+        cost = cost + (billed_kw - paid_kw) * site.peak.eur_kw_month
     return cost, nets
 
 
-def _add_battery(milp, site, curve):
-    """Its ageing cost, and charge − discharge in each period."""
+def _add_rules(milp, site, charge, discharge, pv, sold):
+    """One period's rules on where the battery's energy may come from and go."""
+    battery, hours = site.battery, site.period_hours
+    if not battery.grid_charging:
+        milp.addConstr(charge <= pv)
+    if not battery.grid_export:
+        exporting = milp.addBinary()
+        milp.addConstr(sold <= site.export_kw * hours * exporting)
+        milp.addConstr(discharge <= battery.power_kw * hours * (1 - exporting))
+    if battery.charge_kw is not None:
+        milp.addConstr(charge <= battery.charge_kw * hours)
+    if battery.hybrid_kw is not None:
+        milp.addConstr(pv + discharge - charge <= battery.hybrid_kw * hours)
+
+
+def _add_battery(milp, site, curve, flows):
+    """Its ageing cost, and charge − discharge in each period. `flows` gets both of them."""
     battery, hours = site.battery, site.period_hours
     points, costs = inverter_points(battery, hours), segment_costs(battery)
     taper = hours / (hours + battery.taper_hours)
@@ -181,6 +230,7 @@ def _add_battery(milp, site, curve):
         milp.addConstr(soc - stored + drawn == before)
         cost = cost + calendar_cost(battery, hours, before, soc)
         net.append(charge - discharge)
+        flows.append((charge, discharge))
     milp.addConstr(soc >= target)
     return cost, net
 

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from flexmarket import InputError, load
@@ -21,6 +22,19 @@ def test_a_weekend_rate():
     weekend = {"start": "00:00", "end": "24:00", "days": "weekends", "buy_eur_kwh": 0.2}
     buy, _ = prices(FLAT | {"windows": [weekend]}, **{"horizon.days": 5})  # from a Thursday
     assert buy[::24].tolist() == [0.3, 0.3, 0.2, 0.2, 0.3]
+
+
+def test_a_window_holds_in_its_months_only():
+    winter = NIGHT | {"start": "23:00", "months": [11, 12, 1]}
+    days = {"horizon.date": "2024-01-31", "horizon.days": 2}
+    buy, _ = prices(FLAT | {"windows": [winter]}, **days)
+    assert np.flatnonzero(buy == 0.1).tolist() == [0, 1, 2, 3, 4, 5, 23]
+
+
+@pytest.mark.parametrize("months", [[], [0], [13], [1.5], [True], ["May"], 5])
+def test_months_are_a_list_of_numbers_from_1_to_12(months):
+    with pytest.raises(InputError, match=r"prices\.windows\.0\.months"):
+        prices(FLAT | {"windows": [NIGHT | {"months": months}]})
 
 
 def test_tax_is_on_spot_and_toll_and_only_on_buying():

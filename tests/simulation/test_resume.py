@@ -29,6 +29,17 @@ CASES = {
         },
     ),
     "hourly": (CAPACITY, {"horizon__days": 3, "rolling__every_periods": 1}),
+    "peak charge": (
+        {"name": "dso", "role": "dso", "capacity": {"import_kw": 5}},
+        {
+            "horizon__date": "2024-05-30",
+            "horizon__days": 3,
+            "prices__peak_eur_kw_month": 0.01,
+            "battery__share": 1,
+            "battery__hybrid_kw": 3,
+            "battery__grid_export": False,
+        },
+    ),
     "plug-in": (CAPACITY, {"devices": [POOL_PUMP], "pool_pump": {}, "horizon__days": 3}),
 }
 

@@ -10,6 +10,7 @@ import oracle
 from flexmarket.devices.battery.settings import Battery, BatteryState
 from flexmarket.errors import InputError
 from flexmarket.optimisation.solver import SolverSettings
+from flexmarket.site.peak import PeakCharge
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
 from seeds import seeds
@@ -23,7 +24,11 @@ CURVES = [
     ((0.1, 0.7), (0.5, 0.85), (1.0, 0.97)),
     ((0.1, 0.9), (0.3, 0.8), (0.6, 0.96), (1.0, 0.9)),
 ]
-SEEDS = seeds(range(200), quick=24, slow=8)
+FIRST_WITH_RULES = 1000
+SEEDS = [
+    *seeds(range(200), quick=24, slow=8),
+    *seeds(range(FIRST_WITH_RULES, FIRST_WITH_RULES + 300), quick=24, slow=16),
+]
 
 
 def random_battery(rng):
@@ -65,11 +70,30 @@ def random_site(rng):
     return with_storage(site, start=start, target_kwh=start.soc_kwh * rng.uniform(0, 1.1))
 
 
+def with_random_rules(rng, site):
+    """The site with some of the battery's rules, and perhaps a peak charge over a month's end."""
+    if rng.random() < 0.5:
+        months = (np.arange(site.periods) >= rng.integers(1, 7)).astype(np.intp)
+        peak = PeakCharge(rng.choice([0.1, 4, 15]), months, *rng.choice([0, 0.5, 2.5], 2))
+        site = replace(site, peak=peak)
+    if site.battery is None:
+        return site
+    rules = {
+        "grid_charging": bool(rng.random() < 0.5),
+        "grid_export": bool(rng.random() < 0.5),
+        "charge_kw": rng.choice([None, rng.uniform(0, 3)]),
+        "hybrid_kw": rng.choice([None, rng.uniform(0.5, 4)]),
+    }
+    return with_storage(site, settings=site.battery.model_copy(update=rules))
+
+
 @cache
 def case(seed):
     """A site, an incentive of prices or limits, and the literal model's optimum."""
     rng = np.random.default_rng(seed)
     site = random_site(rng)
+    if seed >= FIRST_WITH_RULES:
+        site = with_random_rules(rng, site)
     some = rng.random((3, site.periods)) < 0.4
     scale = rng.choice([0, 0.2, 0.2, 2000])
     signal = replace(

@@ -177,6 +177,30 @@ class DeviceRun:
     ageing_eur: Array | float = 0.0
 
 
+class HomeModel(NamedTuple):
+    """The whole home in a program, as `CouplingHooks.add_rules` sees it."""
+
+    load_kwh: Array
+    devices: Mapping[str, DeviceModel]
+    sold_kwh: Expression
+    most_sold_kwh: Array
+    """An upper limit on `sold_kwh` that every feasible plan keeps."""
+
+
+class HomeRun(NamedTuple):
+    """The whole home's simulated operation: each device's by name, and the meter's net load."""
+
+    devices: Mapping[str, DeviceRun]
+    net_kwh: Array
+
+
+class Leeway(NamedTuple):
+    """The range within which curtailing generation more (+) or less (−) may change the net load."""
+
+    least_kwh: Array | float = -np.inf
+    most_kwh: Array | float = np.inf
+
+
 class Trace(NamedTuple):
     """One series in the figure of a home's day: `column`, minus the column `minus` if given."""
 
@@ -262,6 +286,44 @@ class ConnectionHooks:
         return excess_kwh
 
 
+class CouplingHooks:
+    """Optional members of a device whose rules involve other devices or the meter.
+
+    The site uses the other members only if `is_coupled` is true.
+    """
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the device has such rules."""
+        return False
+
+    @property
+    def throughput_kwh(self) -> float:
+        """The most that the device and the home's generation can deliver together in a period."""
+        return np.inf
+
+    def beside(self, devices: Sequence["Device"]) -> Self:
+        """Return a copy that knows what it needs of the home's `devices`; precedes `connected`."""
+        return self
+
+    def add_rules(
+        self, program: Program, detail: Detail, own: DeviceModel, home: HomeModel
+    ) -> DeviceModel:
+        """Add the rules as constraints, even if uncontrolled, and return the device's model."""
+        return own
+
+    def check_rules(self, own: DeviceRun, home: HomeRun) -> None:
+        """Raise PhysicsError if the home's operation breaks one of the rules."""
+
+    def trimmed(self, own: DeviceRun, home: HomeRun) -> DeviceRun:
+        """Return the device's run, cut back where the rest of the home makes it break a rule."""
+        return own
+
+    def leeway(self, own: DeviceRun, home: HomeRun) -> Leeway:
+        """Return the changes of curtailment after which the rules hold."""
+        return Leeway()
+
+
 class ReportHooks:
     """Optional members of a device for `flexmarket check`, reports and figures."""
 
@@ -305,7 +367,7 @@ class ScenarioHooks:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Device(RollingHooks, ConnectionHooks, ReportHooks, ScenarioHooks, ABC):
+class Device(RollingHooks, ConnectionHooks, CouplingHooks, ReportHooks, ScenarioHooks, ABC):
     """One device of one home, with its present state, over the periods to be planned.
 
     A subclass is a frozen dataclass that sets `name` and `result_columns`, and implements `add_to`

@@ -21,12 +21,15 @@ _RETURNS: dict[str, Any] = {
     **dict.fromkeys(("reserved_kwh", "supply_kwh", "unserved_kwh", "wear_eur_kwh"), object),
     **dict.fromkeys(("is_fitted", "has_own_rule", "warnings"), object),
     **dict.fromkeys(("resting", "follow"), Mapping),
-    "add_to": DeviceModel,
-    "replay": DeviceRun,
-    "shifted": DeviceRun,
+    **dict.fromkeys(("is_coupled", "check_rules", "leeway"), object),
+    **dict.fromkeys(("add_to", "add_rules"), DeviceModel),
+    **dict.fromkeys(("replay", "shifted", "trimmed"), DeviceRun),
+    "beside": Device,
     "describe": str,
 }
 """The type that each method or property of a device must return."""
+_VERDICTS = ("replay", "shifted", "trimmed", "check_rules")
+"""The methods that reject setpoints by raising PhysicsError."""
 
 
 def load_class(source: str) -> type[Device]:
@@ -71,7 +74,7 @@ def blamed(kind: type[Device], hook: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        is_verdict = isinstance(error, PhysicsError) and hook in ("replay", "shifted")
+        is_verdict = isinstance(error, PhysicsError) and hook in _VERDICTS
         if is_verdict or isinstance(error, InputError) or kind.source is None:
             raise
         raise fault(kind, hook, f"{type(error).__name__}: {error}", place_of(error)) from error

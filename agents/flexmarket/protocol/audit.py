@@ -212,6 +212,9 @@ class ReadingAudit:
     turnover_kwh: float = 0.0
     dearest_eur_kwh: float = 0.0
     lambda_eur_kwh: float = 0.0
+    #: The most that a peak charge can add to one kWh. A plan need not show that price: it may reach
+    #: the same peak as the baseline in another period.
+    peak_eur_kwh: float = 0.0
 
     def skip(self, commitment: Commitment | None) -> None:
         """Add a session without a meter reading to the totals; None if it had no plan either."""
@@ -300,7 +303,7 @@ class ReadingAudit:
             return above_eur <= allowed_eur + self.gaps_eur
         open_kwh = self.exposed_kwh + (0.0 if is_complete else self.turnover_kwh)
         tariff_eur_kwh = _TARIFF_FACTOR * max(self.dearest_eur_kwh, self.lambda_eur_kwh)
-        tariff_eur_kwh = max(tariff_eur_kwh, _POSSIBLE_EUR_KWH)
+        tariff_eur_kwh = max(tariff_eur_kwh, _POSSIBLE_EUR_KWH) + self.peak_eur_kwh
         return abs(above_eur) <= allowed_eur + self.gaps_eur + tariff_eur_kwh * open_kwh
 
 

@@ -20,9 +20,12 @@ from flexmarket.protocol.errors import ProtocolError
 from flexmarket.site.cap import PowerCap
 from flexmarket.site.formulation import add_site
 from flexmarket.site.home import Site
+from flexmarket.site.peak import PeakCharge
 
 _SERIES = ("load_kwh", "buy_eur_kwh", "sell_eur_kwh")
 _VALUES = ("name", "period_hours", "import_kw", "export_kw")
+_BATTERY_RULES = ("charge_kw", "hybrid_kw", "grid_charging", "grid_export")
+"""Battery settings that are only sent if they are used, since older aggregators reject them."""
 _adapter = cache(TypeAdapter[Device])
 
 
@@ -42,10 +45,13 @@ def disclosed(site: Site) -> dict[str, Any]:
     fields |= dict.fromkeys(("battery", "battery_start", "final_soc_kwh"))
     if isinstance(storage, Storage):
         start = asdict(storage.start) | {"segments_kwh": list(storage.start.segments_kwh)}
-        battery = storage.settings.model_dump(mode="json", exclude=set(DeviceSettings.model_fields))
+        unused = set(_BATTERY_RULES) - storage.settings.model_dump(exclude_defaults=True).keys()
+        left_out = {*DeviceSettings.model_fields, *unused}
+        battery = storage.settings.model_dump(mode="json", exclude=left_out)
         fields |= {"battery": battery, "battery_start": start, "final_soc_kwh": storage.target_kwh}
-    if site.cap is not None:
-        fields["cap"] = {name: np.asarray(each).tolist() for name, each in vars(site.cap).items()}
+    for key, terms in ("cap", site.cap), ("peak", site.peak):
+        if terms is not None:
+            fields[key] = {name: np.asarray(each).tolist() for name, each in vars(terms).items()}
     return fields | ({"devices": others} if others else {})
 
 
@@ -84,6 +90,10 @@ def site_of(fields: Mapping[str, Any]) -> Site:
     if cap := fields.get("cap"):
         masks = (np.array(cap[name], dtype=bool) for name in ("on_load", "on_feed_in"))
         series["cap"] = PowerCap(float(cap["power_kw"]), *masks)
+    if peak := fields.get("peak"):
+        powers_kw = (float(peak[name]) for name in ("least_kw", "reached_kw"))
+        months = np.array(peak["months"], dtype=np.intp)
+        series["peak"] = PeakCharge(float(peak["eur_kw_month"]), months, *powers_kw)
     return Site(
         **{k: fields[k] for k in _VALUES if k in fields}, **series, devices=tuple(devices.values())
     )

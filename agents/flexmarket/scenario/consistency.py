@@ -40,7 +40,7 @@ def overloads(scenario: Scenario, path: Path) -> Iterator[str]:
 
 def _excess_kwh(site: Site, load_kwh: Array) -> Array:
     """What is left of a load above the import limit once the devices have given all they can."""
-    excess_kwh = load_kwh - site.pv_kwh - site.import_kwh
+    excess_kwh = load_kwh - site.deliverable_pv_kwh - site.import_kwh
     for device in site.devices if excess_kwh.max() > _NOISE_KWH else ():
         excess_kwh = device.unserved_kwh(excess_kwh)
     return excess_kwh

@@ -37,6 +37,7 @@ def idle_warnings(scenario: Scenario, rows: Mapping[str, Row]) -> Iterator[str]:
         found += _prices(f"tariffs.{name}", tariff)
     found += [*_buyers(settings), *_sessions(settings), *_faults(settings)]
     found += [*_device_data(settings), *_sites(settings, rows), *_devices(scenario, rows)]
+    found += _own_peaks(scenario, rows)
     for keys, reason, advice in found:
         for key in keys:
             yield f"{key}: has no effect, because {reason}; remove it, or {advice}."
@@ -83,6 +84,9 @@ def _prices(place: str, table: Prices) -> _Idle:
     if table.file and table.columns.sell and table.sell_eur_kwh is not None:
         cause = f"{place}.sell_eur_kwh"
         yield [f"{place}.columns.sell"], f"{cause} overrides the file", f"remove {cause}"
+    if not table.peak_eur_kw_month:
+        keys = _stated(place, table, "peak_so_far_kw")
+        yield keys, "the tariff has no peak charge", f"set {place}.peak_eur_kw_month"
     for index, window in enumerate(table.windows):
         if all(getattr(window, name) is None for name in PRICE_PARTS):
             advice = f"give it one of {', '.join(PRICE_PARTS)}"
@@ -104,6 +108,15 @@ def _sites(settings: ScenarioFile, rows: Mapping[str, Row]) -> _Idle:
     if grid and grid.file:
         keys = _stated("grid", grid, *FeederSettings.model_fields)
         yield keys, "the network is read from a file", "set grid.synthetic in place of grid.file"
+
+
+def _own_peaks(scenario: Scenario, rows: Mapping[str, Row]) -> _Idle:
+    """Find sites' own values of `peak_so_far_kw` where no site pays a peak charge."""
+    if not any(site.peak for site in scenario.sites):
+        keys = _stated("sites", scenario.settings.sites, "peak_so_far_kw")
+        if any("peak_so_far_kw" in row.numbers for row in rows.values()):
+            keys.append("the column 'peak_so_far_kw' of sites.file")
+        yield keys, "no site's tariff has a peak charge", "set prices.peak_eur_kw_month"
 
 
 def _device_data(settings: ScenarioFile) -> _Idle:

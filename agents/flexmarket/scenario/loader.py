@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from flexmarket.base import Array
 from flexmarket.errors import InputError
 from flexmarket.grid.flow import Grid
 from flexmarket.market.terms import Buyer
@@ -23,6 +22,7 @@ from flexmarket.scenario.grid import check_flow
 from flexmarket.scenario.homes import homes_of, own_loads_kwh
 from flexmarket.scenario.idle import idle_warnings
 from flexmarket.scenario.portfolio import Groups, build_site
+from flexmarket.scenario.prices import Tariff
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.scenario.schema import ScenarioFile
 from flexmarket.scenario.settings_file import read_settings
@@ -140,7 +140,7 @@ def _assemble(
     return scenario, rows
 
 
-def _tariffs(settings: ScenarioFile, context: LoadContext) -> dict[str | None, tuple[Array, Array]]:
+def _tariffs(settings: ScenarioFile, context: LoadContext) -> dict[str | None, Tariff]:
     """By name; None stands for `[prices]`."""
     tariffs = {}
     for name, table in [(None, settings.prices), *settings.tariffs.items()]:

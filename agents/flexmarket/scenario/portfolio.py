@@ -17,6 +17,7 @@ from flexmarket.readers.profile_settings import ProfileSettings
 from flexmarket.readers.profiles import Profiles, read_profiles
 from flexmarket.readers.settings import FileSettings, LoadContext
 from flexmarket.readers.sites import Row, read_sites
+from flexmarket.scenario.prices import Tariff
 from flexmarket.scenario.synthetic import synthetic_profiles
 from flexmarket.scenario.synthetic_habits import varied
 from flexmarket.scenario.validation import bound_rounded_to, explain
@@ -67,6 +68,8 @@ class GridConnection(Settings):
     """The most that it can feed in."""
     curtailment_eur_kwh: float = Field(0.0, ge=0)
     """The penalty on PV energy that it leaves unused."""
+    peak_so_far_kw: float | None = Field(None, ge=0)
+    """The site's own value in place of its tariff's `peak_so_far_kw`."""
 
 
 @dataclass(frozen=True)
@@ -247,15 +250,16 @@ def _fitted(
             yield kind, _changed(table, own, own_place)
 
 
-def build_site(
-    home: Home, load_kwh: Array, prices_eur_kwh: tuple[Array, Array], equipment: Equipment
-) -> Site:
-    """A home with its load, its buy and sell prices, and its devices."""
+def build_site(home: Home, load_kwh: Array, tariff: Tariff, equipment: Equipment) -> Site:
+    """A home with its load, its tariff, and its devices."""
     tables, grid, uncontrolled = equipment
     made = (kind.of_home(table, home) for kind, table in tables.items())
     devices = tuple(replace(d, uncontrolled=True) if d.name in uncontrolled else d for d in made)
-    series = load_kwh, *prices_eur_kwh
-    return Site(home.name, home.period_hours, *series, devices, grid.import_kw, grid.export_kw)
+    series, peak = (load_kwh, tariff.buy_eur_kwh, tariff.sell_eur_kwh), tariff.peak
+    if peak is not None and grid.peak_so_far_kw is not None:
+        peak = replace(peak, least_kw=grid.peak_so_far_kw)
+    limits_kw = grid.import_kw, grid.export_kw
+    return Site(home.name, home.period_hours, *series, devices, *limits_kw, peak=peak)
 
 
 def _grouped(

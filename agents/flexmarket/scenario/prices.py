@@ -1,11 +1,11 @@
 """What the homes pay and earn for energy."""
 
 import datetime as dt
-from typing import Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from flexmarket.base import DAY_HOURS, DAY_MINUTES, Array, Clock, Hourly, Settings, minutes
 from flexmarket.errors import InputError
@@ -14,6 +14,7 @@ from flexmarket.readers.prices import PriceSettings, read_prices
 from flexmarket.readers.settings import LoadContext, ZoneName, zone_of
 from flexmarket.scenario.clock import by_period, each_minute
 from flexmarket.scenario.validation import located
+from flexmarket.site.peak import MOST_EUR_KW_MONTH, PeakCharge, month_numbers
 
 # OMIE's day-ahead prices for Spain on 2018-06-28, and the 2.0DHA toll of that summer.
 PAPER_SPOT_EUR_MWH = (
@@ -26,6 +27,14 @@ _MOST_EUR_KWH = 1e4
 PRICE_PARTS = ("buy_eur_kwh", "sell_eur_kwh", "toll_eur_kwh")
 
 
+class Tariff(NamedTuple):
+    """A tariff over the run: the prices of each period, and any charge on the month's peak."""
+
+    buy_eur_kwh: Array
+    sell_eur_kwh: Array
+    peak: PeakCharge | None = None
+
+
 class TimeOfUse(Settings):
     """A `[[prices.windows]]` table. Where two overlap, the later one holds."""
 
@@ -35,12 +44,21 @@ class TimeOfUse(Settings):
     """The time until which they do. If that is earlier, the window runs through midnight."""
     days: Literal["all", "weekdays", "weekends"] = "all"
     """The days on which it holds."""
+    months: tuple[Annotated[int, Field(ge=1, le=12, strict=True)], ...] | None = None
+    """The months in which it holds, such as `[11, 12, 1, 2]`. Unset: all."""
     buy_eur_kwh: float | None = None
     """The price of energy that homes buy then."""
     sell_eur_kwh: float | None = None
     """What they get for energy that they sell then."""
     toll_eur_kwh: float | None = None
     """The toll then."""
+
+    @field_validator("months")
+    @classmethod
+    def _has_a_month(cls, months: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if months == ():
+            raise ValueError("is empty; list months from 1 to 12, or leave it out for all")
+        return months
 
     def share(self, horizon: Calendar, zone: dt.tzinfo | None) -> NDArray[np.float64]:
         """How much of each period lies inside it, by the clock of `zone` or else the scenario's."""
@@ -49,6 +67,9 @@ class TimeOfUse(Settings):
         inside = (minute - start) % DAY_MINUTES < ((end - start) % DAY_MINUTES or DAY_MINUTES)
         is_weekend = (horizon.date.weekday() + minute // DAY_MINUTES) % 7 >= 5
         counts = True if self.days == "all" else is_weekend == (self.days == "weekends")
+        if self.months is not None:
+            dates = np.datetime64(horizon.date) + minute // DAY_MINUTES
+            inside &= np.isin(dates.astype("datetime64[M]").astype(int) % 12 + 1, self.months)
         return np.asarray((inside & counts).mean(axis=1))
 
 
@@ -72,6 +93,10 @@ class Prices(PriceSettings):
     """What they pay on top for each kWh that they buy."""
     tax: float = Field(0.0, ge=0, le=1)
     """The share that is added to the price and the toll of what they buy: 0.21 for 21 %."""
+    peak_eur_kw_month: float = Field(0.0, ge=0, le=MOST_EUR_KW_MONTH)
+    """What each calendar month costs for each kW of its highest import in a period, with tax."""
+    peak_so_far_kw: float = Field(0.0, ge=0)
+    """That peak at the run's start, and the least that a month is billed for."""
     windows: tuple[TimeOfUse, ...] = ()
 
     @model_validator(mode="after")
@@ -87,8 +112,8 @@ class Prices(PriceSettings):
         lists = (getattr(self, name) for name in ("spot_eur_mwh", *PRICE_PARTS))
         return bool(self.name or self.windows) or (DAY_HOURS,) in map(np.shape, lists)
 
-    def on(self, context: LoadContext, key: str) -> tuple[Array, Array]:
-        """The buy and the sell price of each period, in EUR/kWh."""
+    def on(self, context: LoadContext, key: str) -> Tariff:
+        """Return the tariff over the run. `key` is the table's name in errors."""
         horizon, path = context.horizon, context.path
         found = read_prices(context.source(self, key)) if self.file else {}
         zone = self._zone(context, key)
@@ -112,7 +137,11 @@ class Prices(PriceSettings):
                     part[:] = share * price + (1 - share) * part
         if np.abs(parts).max() > _MOST_EUR_KWH:
             raise InputError(f"{path}: {key}: a price is above {_MOST_EUR_KWH:,.0f} EUR/kWh")
-        return (parts[0] + parts[2]) * (1 + self.tax), parts[1]
+        peak = None
+        if self.peak_eur_kw_month:
+            months = month_numbers(horizon.timestamps())
+            peak = PeakCharge(self.peak_eur_kw_month, months, self.peak_so_far_kw)
+        return Tariff((parts[0] + parts[2]) * (1 + self.tax), parts[1], peak)
 
     def _zone(self, context: LoadContext, key: str) -> dt.tzinfo | None:
         """Return the zone of windows and hourly values. Warn if it may be meant for the file."""

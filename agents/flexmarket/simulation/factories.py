@@ -17,6 +17,7 @@ def aggregator_config(scenario: Scenario) -> AggregatorConfig:
     settings, stamps, hours = scenario.settings, scenario.timestamps, scenario.period_hours
     day_starts = np.unique(stamps.date, return_index=True)[1].tolist()
     start, periods = stamps[0].to_pydatetime(), len(stamps)
+    tariffs = settings.prices, *settings.tariffs.values()
     return AggregatorConfig(
         horizon=Horizon(start=start, period_minutes=round(60 * hours), periods=periods),
         session_windows=session_windows(settings.rolling, day_starts, periods, hours),
@@ -29,6 +30,7 @@ def aggregator_config(scenario: Scenario) -> AggregatorConfig:
         rules=settings.market,
         algorithm=settings.algorithm,
         perfect_forecasts=settings.rolling.is_exact,
+        peak_eur_kwh=max(tariff.peak_eur_kw_month for tariff in tariffs) / hours,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.devices.battery.storage import Storage
-from flexmarket.devices.device import Detail, Device, DeviceModel
+from flexmarket.devices.device import Detail, Device, DeviceModel, HomeModel
 from flexmarket.devices.pv import Panels
 from flexmarket.optimisation.program import Expression, Mask, Program, Solution
 from flexmarket.site.home import Site
@@ -95,7 +95,15 @@ def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
     most_sold_kwh = (-_total(site, (d.min_net_kwh for d in devices))).clip(0, site.export_kwh)
     bought = program.variables("bought", site.periods, upper=most_bought_kwh)
     sold = program.variables("sold", site.periods, upper=most_sold_kwh)
+    for each in site.coupled:
+        known, home = len(program.integers), HomeModel(site.load_kwh, models, sold, most_sold_kwh)
+        models[each.name] = each.add_rules(program.part(each.name), detail, models[each.name], home)
+        unrepaired += [] if each.repairs_fractions else program.integers[known:]
     bill_eur = bought * site.buy_eur_kwh - sold * site.sell_eur_kwh
+    if site.peak is not None:
+        per_hour = 1 / site.period_hours
+        most_kw = float(most_bought_kwh.max()) * per_hour
+        bill_eur += site.peak.add_to(program.part("peak"), bought * per_hour, most_kw)
     cost_eur = bill_eur + sum(device.cost_eur for device in devices)
     limits_kwh = -most_sold_kwh, most_bought_kwh
     model = SiteModel(site, bought - sold, cost_eur, *limits_kwh, models, unrepaired)

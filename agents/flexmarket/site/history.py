@@ -42,7 +42,7 @@ class History:
             "baseline_cost_eur": no_market.energy_eur.round(9) + no_market.ageing_eur.round(9),
             "no_market_net_kwh": no_market.net_kwh,
             **{name: values for name, values in done.columns.items() if name in recorded},
-            **({} if done is no_market else device_changes(site, done, no_market)),
+            **({} if done is no_market else device_changes(site, done, no_market, self.columns)),
         }
         for name, values in step.items():
             if name not in self.columns:

@@ -10,6 +10,7 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.devices.device import Device, Headroom
 from flexmarket.site.cap import PowerCap
+from flexmarket.site.peak import PeakCharge
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,20 +26,25 @@ class Site:
     import_kw: float = 25.0
     export_kw: float = 25.0
     cap: PowerCap | None = None
+    peak: PeakCharge | None = None
 
     def __post_init__(self) -> None:
         """Give each device, by priority, the connection capacity that earlier ones leave free.
 
         All devices can then follow their `resting` setpoints together within the grid limits.
         """
-        spare_kwh = self.import_kwh + self.pv_kwh - self.load_kwh
-        outlet_kwh, surplus_kwh = self.export_kwh + self.load_kwh, self.pv_kwh - self.load_kwh
+        pv_kwh = self.deliverable_pv_kwh
+        spare_kwh = self.import_kwh + pv_kwh - self.load_kwh
+        outlet_kwh, surplus_kwh = self.export_kwh + self.load_kwh, pv_kwh - self.load_kwh
         under_cap_kwh = None if self.cap is None else self.cap_kwh + surplus_kwh
         connected = {}
         for device in sorted(self.devices, key=lambda d: d.priority) if self.periods else ():
             left_kwh = under_cap_kwh if device.is_capped else None
             most_kwh = spare_kwh if left_kwh is None else np.minimum(spare_kwh, left_kwh)
-            own = device.connected(Headroom(most_kwh, outlet_kwh, surplus_kwh))
+            own = device
+            if own.is_coupled:
+                own, outlet_kwh = own.beside(self.devices), outlet_kwh.clip(max=own.throughput_kwh)
+            own = own.connected(Headroom(most_kwh, outlet_kwh, surplus_kwh))
             connected[own.name], taken_kwh = own, own.reserved_kwh
             under_cap_kwh = under_cap_kwh if left_kwh is None else left_kwh - taken_kwh
             spare_kwh, outlet_kwh = spare_kwh - taken_kwh, outlet_kwh + taken_kwh
@@ -70,7 +76,7 @@ class Site:
         """
         if self.cap is None:
             return np.full(self.periods, np.inf)
-        uncovered_kwh = (self.load_kwh - self.pv_kwh).clip(min=0)
+        uncovered_kwh = (self.load_kwh - self.deliverable_pv_kwh).clip(min=0)
         most_kwh = uncovered_kwh + self.cap.power_kw * self.period_hours
         return np.where(self.cap.on_load, most_kwh, np.inf)
 
@@ -78,6 +84,21 @@ class Site:
     def pv_kwh(self) -> Array:
         """The generation available in each period, before curtailment."""
         return np.zeros(self.periods) + sum(device.supply_kwh for device in self.devices)
+
+    @property
+    def deliverable_pv_kwh(self) -> Array:
+        """The part of `pv_kwh` that can reach the loads and the meter, past a shared inverter."""
+        return self.pv_kwh.clip(max=min((d.throughput_kwh for d in self.coupled), default=np.inf))
+
+    @property
+    def coupled(self) -> list[Device]:
+        """The site's devices whose rules involve other devices or the meter."""
+        return [device for device in self.devices if device.is_coupled]
+
+    @property
+    def peak_eur_kwh(self) -> float:
+        """The peak charge on one more kWh in the period of the month's peak; 0 with no charge."""
+        return 0.0 if self.peak is None else self.peak.eur_kw_month / self.period_hours
 
     @property
     def plugins(self) -> list[Device]:
@@ -124,15 +145,18 @@ class Site:
         """Return a copy with series sliced to `periods`, and `change` applied to each device."""
         return replace(self, **self._sliced(periods, change))
 
-    def later(self, passed: int, change: Callable[[Device], Device]) -> Self:
-        """Return a copy without the first `passed` periods, with `change` applied to each device.
+    def later(self, net_kwh: Array, change: Callable[[Device], Device]) -> Self:
+        """Return a copy for after the first periods, in which the net load was `net_kwh`.
 
-        The connection is not shared out again, which for a year would take longer than planning a
-        day. So plan only a part of the copy, as `until` returns it.
+        `change` is applied to each device. The connection is not shared out again, which for a year
+        would take longer than planning a day. So plan only a part of the copy, as `until` returns
+        it.
         """
         site = object.__new__(type(self))
         vars(site).update({each.name: getattr(self, each.name) for each in fields(self)})
-        vars(site).update(self._sliced(slice(passed, None), change))
+        vars(site).update(self._sliced(slice(len(net_kwh), None), change))
+        if self.peak is not None:
+            vars(site)["peak"] = self.peak.after(net_kwh / self.period_hours)
         return site
 
     def _sliced(self, periods: slice, change: Callable[[Device], Device]) -> dict[str, Any]:
@@ -142,4 +166,5 @@ class Site:
             "sell_eur_kwh": self.sell_eur_kwh[periods],
             "devices": tuple(map(change, self.devices)),
             "cap": None if self.cap is None else self.cap[periods],
+            "peak": None if self.peak is None else self.peak[periods],
         }

@@ -98,7 +98,7 @@ def site_program(
 
 def breach_eur_kwh(site: Site, signal: Signal) -> float:
     """Return the penalty on a kWh beyond a signal's limit, for limits that cannot all be kept."""
-    highest_eur_kwh = float(np.abs(_prices_eur_kwh(site, signal)).max())
+    highest_eur_kwh = float(np.abs(_prices_eur_kwh(site, signal)).max()) + site.peak_eur_kwh
     return _BREACH_FACTOR * max(site.money_unit_eur, highest_eur_kwh)
 
 
@@ -107,7 +107,10 @@ def first_detail(site: Site, signal: Signal) -> Detail:
     prices_eur_kwh = _prices_eur_kwh(site, signal)
     waste_pays = np.asarray(prices_eur_kwh.max(axis=0) < 0)
     spread_eur_kwh = min(float(np.ptp(prices_eur_kwh)), paying_spread_eur_kwh(site, signal))
-    return Detail(waste_pays, np.inf if signal.limits_net else spread_eur_kwh)
+    # A limit, a peak charge and PV that only the battery can take give energy other values too.
+    is_clipped = bool(site.coupled) and (site.deliverable_pv_kwh < site.pv_kwh).any()
+    has_other_values = signal.limits_net or site.peak is not None or is_clipped
+    return Detail(waste_pays, np.inf if has_other_values else spread_eur_kwh)
 
 
 @dataclass

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.devices.device import Columns, DeviceRun, PhysicsError, check_at_most
+from flexmarket.devices.device import (
+    Columns,
+    DeviceRun,
+    HomeRun,
+    Leeway,
+    PhysicsError,
+    check_at_most,
+)
 from flexmarket.site.home import Site
 
 
@@ -17,10 +24,12 @@ class Schedule:
     net_kwh: Array
     """The net load at the meter: energy bought − energy sold."""
     energy_eur: Array
-    """The energy bill, plus the devices' own costs other than ageing."""
+    """The energy bill and any peak charge, plus the devices' own costs other than ageing."""
     ageing_eur: Array
     runs: Mapping[str, DeviceRun]
     """Each device's operation, keyed by the device's name."""
+    peak_eur: Array | None = None
+    """The part of `energy_eur` that pays for raising the month's peak; None with no such charge."""
 
     def __getitem__(self, periods: slice) -> "Schedule":
         """Return the part of the schedule that lies in `periods`."""
@@ -35,7 +44,8 @@ class Schedule:
             )
             for device, run in self.runs.items()
         }
-        return Schedule(**series(self), runs=runs)
+        peak_eur = None if self.peak_eur is None else self.peak_eur[periods]
+        return Schedule(**series(self), runs=runs, peak_eur=peak_eur)
 
     @property
     def cost_eur(self) -> float:
@@ -58,38 +68,48 @@ class Schedule:
         return all(np.allclose(*pair, rtol=0, atol=1e-9, equal_nan=True) for pair in pairs)
 
 
-def replay(site: Site, setpoints: Mapping[str, Columns]) -> Schedule:
+def replay(site: Site, setpoints: Mapping[str, Columns], trim: bool = False) -> Schedule:
     """Simulate the site under `setpoints`, keyed by device. A device without setpoints rests.
 
     Generation beyond the export limit is curtailed. Raises PhysicsError if a limit is broken.
+    With `trim`, a device whose rules involve other devices or the meter first gives way to them, as
+    its controller would.
     """
     runs = {d.name: d.replay(setpoints.get(d.name) or d.resting()) for d in site.devices}
-    net_kwh = sum((run.net_kwh for run in runs.values()), site.load_kwh)
+    for device in site.coupled if trim else ():
+        if not device.uncontrolled:
+            runs[device.name] = device.trimmed(runs[device.name], _home(site, runs))
+        least_kwh, most_kwh = _leeway(site, runs)
+        runs = _curtailed(site, runs, np.zeros(site.periods).clip(least_kwh, most_kwh))
+    net_kwh = _home(site, runs).net_kwh
     return shifted(site, runs, np.maximum(-site.export_kwh - net_kwh, 0.0))
 
 
 def replayed(site: Site, setpoints: Mapping[str, Columns]) -> Schedule | None:
-    """Simulate the site under `setpoints`, and return None if they break a limit."""
+    """Simulate the site under `setpoints` with `trim`, and return None if they break a limit."""
     try:
-        return replay(site, setpoints)
+        return replay(site, setpoints, trim=True)
     except PhysicsError:
         return None
 
 
 def shifted(site: Site, runs: Mapping[str, DeviceRun], change_kwh: Array) -> Schedule:
-    """Combine the devices' runs into a schedule. Raise PhysicsError if a grid limit is broken.
+    """Combine the devices' runs into a schedule. Raise PhysicsError if a limit is broken.
 
     Args:
         site: The home.
         runs: Each device's operation, by name.
-        change_kwh: A change of net load to make first, as far as more or less curtailment can.
+        change_kwh: A change of net load to make first, as far as more or less curtailment can and
+            the devices' rules allow.
     """
-    runs = dict(runs)
-    for device in site.devices if change_kwh.any() else ():
-        before = runs[device.name]
-        runs[device.name] = device.shifted(before, change_kwh)
-        change_kwh = change_kwh - (runs[device.name].net_kwh - before.net_kwh)
-    net_kwh = sum((run.net_kwh for run in runs.values()), site.load_kwh)
+    if coupled := site.coupled:
+        least_kwh, most_kwh = _leeway(site, runs)
+        change_kwh = change_kwh.clip(np.minimum(least_kwh, 0), np.maximum(most_kwh, 0))
+    runs = _curtailed(site, runs, change_kwh)
+    home = _home(site, runs)
+    net_kwh = home.net_kwh
+    for device in coupled:
+        device.check_rules(runs[device.name], home)
     check_at_most(net_kwh, site.import_kwh, "the net load exceeds the import limit")
     check_at_most(-net_kwh, site.export_kwh, "the net load exceeds the export limit")
     if site.cap is not None:
@@ -98,4 +118,39 @@ def shifted(site: Site, runs: Mapping[str, DeviceRun], change_kwh: Array) -> Sch
     bill_eur = net_kwh * np.where(net_kwh > 0, site.buy_eur_kwh, site.sell_eur_kwh)
     energy_eur = bill_eur + sum(run.energy_eur for run in runs.values())
     ageing_eur = np.zeros(site.periods) + sum(run.ageing_eur for run in runs.values())
-    return Schedule(net_kwh, energy_eur, ageing_eur, runs)
+    if site.peak is None:
+        return Schedule(net_kwh, energy_eur, ageing_eur, runs)
+    peak_eur = site.peak.cost_eur(net_kwh / site.period_hours)
+    return Schedule(net_kwh, energy_eur + peak_eur, ageing_eur, runs, peak_eur)
+
+
+def _home(site: Site, runs: Mapping[str, DeviceRun]) -> HomeRun:
+    """Return the devices' runs with the net load at the meter that results from them."""
+    return HomeRun(runs, sum((run.net_kwh for run in runs.values()), site.load_kwh))
+
+
+def _leeway(site: Site, runs: Mapping[str, DeviceRun]) -> Leeway:
+    """Return the changes of curtailment that the rules of all coupled devices allow."""
+    home, (least_kwh, most_kwh) = _home(site, runs), Leeway()
+    for device in site.coupled:
+        own = device.leeway(runs[device.name], home)
+        least_kwh = np.maximum(least_kwh, own.least_kwh)
+        most_kwh = np.minimum(most_kwh, own.most_kwh)
+    return Leeway(least_kwh, most_kwh)
+
+
+def _curtailed(
+    site: Site, runs: Mapping[str, DeviceRun], change_kwh: Array
+) -> dict[str, DeviceRun]:
+    """Return the runs with their net load changed by `change_kwh`, as far as curtailment can.
+
+    An uncontrolled device never generates more than by its own rule, which is all that a plan may
+    count on.
+    """
+    runs = dict(runs)
+    for device in site.devices if change_kwh.any() else ():
+        before = runs[device.name]
+        own_kwh = change_kwh.clip(min=0) if device.uncontrolled else change_kwh
+        runs[device.name] = device.shifted(before, own_kwh)
+        change_kwh = change_kwh - (runs[device.name].net_kwh - before.net_kwh)
+    return runs

@@ -51,11 +51,12 @@ class Trajectory:
         )
 
     def is_level_with(self, other: Self, tolerance: float = 0.0) -> bool:
-        """Return whether each device has the same state in both trajectories.
+        """Return whether each device, and the month's peak, is the same in both trajectories.
 
         Numbers in a state, such as a battery's kWh or a room's °C, may differ by `tolerance`.
         """
-        return self is other or _is_same(self.rest.devices, other.rest.devices, tolerance)
+        own, others = ((each.rest.peak, each.rest.devices) for each in (self, other))
+        return self is other or _is_same(own, others, tolerance)
 
     def passing(self, periods: int) -> Site:
         """Return the true site over the next `periods` periods, without end-of-plan targets."""
@@ -63,9 +64,8 @@ class Trajectory:
 
     def after(self, schedule: Schedule) -> Self:
         """Return the trajectory after `schedule`, which must be feasible on the true data."""
-        passed = len(schedule.net_kwh)
-        rest = self.rest.later(passed, lambda device: device.after(schedule.runs[device.name]))
-        return type(self)(rest, self.period + passed)
+        rest = self.rest.later(schedule.net_kwh, lambda d: d.after(schedule.runs[d.name]))
+        return type(self)(rest, self.period + len(schedule.net_kwh))
 
 
 def followed(site: Site, planned: Schedule) -> Schedule | None:

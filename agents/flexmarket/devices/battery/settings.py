@@ -49,6 +49,15 @@ class Battery(DeviceSettings):
     """The highest state of charge; 0 for no battery."""
     power_kw: float = Field(default=3.8, ge=0)
     """The inverter's rated AC power, for charging and for discharging."""
+    charge_kw: float | None = Field(default=None, ge=0)
+    """A limit on charging below `power_kw`."""
+    hybrid_kw: float | None = Field(default=None, gt=0)
+    """The AC power of an inverter that PV and battery share: PV used + discharge − charge is at
+    most this. The battery can take PV above it."""
+    grid_charging: bool = True
+    """If false, a period's charge is at most the PV used."""
+    grid_export: bool = True
+    """If false, the battery never discharges while the home exports."""
     efficiency: float = Field(default=0.98, gt=0, le=1)
     """The cells' efficiency in one direction, without the inverter."""
     investment_eur: float = Field(default=3000.0, ge=0)
@@ -103,6 +112,11 @@ class Battery(DeviceSettings):
     def segment_kwh(self) -> float:
         """The size of one ageing segment."""
         return self.capacity_kwh / self.ageing_segments
+
+    @property
+    def most_charge_kw(self) -> float:
+        """The highest charging power: the lower of `power_kw` and `charge_kw`."""
+        return self.power_kw if self.charge_kw is None else min(self.charge_kw, self.power_kw)
 
     def banded(self, soc_kwh: Array | float) -> Array:
         """Clip a state of charge to the range from `min_soc_kwh` to `capacity_kwh`."""

@@ -10,6 +10,7 @@ import numpy as np
 from flexmarket.base import Array
 from flexmarket.devices.battery.bounds import SocBounds, soc_bounds
 from flexmarket.devices.battery.inverter import InverterFlow, add_inverter, add_tail_cuts
+from flexmarket.devices.battery.rules import Rules
 from flexmarket.devices.battery.settings import Battery, BatteryState, Curve
 from flexmarket.devices.device import (
     Columns,
@@ -19,10 +20,14 @@ from flexmarket.devices.device import (
     DeviceRun,
     Headroom,
     Home,
+    HomeModel,
+    HomeRun,
+    Leeway,
     Profile,
     Trace,
     check_at_most,
 )
+from flexmarket.devices.pv import Panels
 from flexmarket.optimisation.program import Expression, Mask, Program, Solution
 
 _NOISE_KWH = 1e-8
@@ -62,6 +67,10 @@ class Storage(Device):
     spare_kwh: Profile = field(default_factory=lambda: np.zeros(0))
     outlet_kwh: Profile = field(default_factory=lambda: np.zeros(0))
     surplus_kwh: Profile = field(default_factory=lambda: np.zeros(0))
+    pv_kwh: Profile = field(default_factory=lambda: np.zeros(0))
+    """The PV available, which only a battery with `Rules` needs; otherwise empty."""
+    is_pv_fixed: bool = False
+    """Whether the PV is uncontrolled, and so makes no use of this battery's plan."""
 
     @classmethod
     def is_fitted(cls, settings: Mapping[str, Any]) -> bool:
@@ -91,10 +100,11 @@ class Storage(Device):
         if not (self.uncontrolled and self.settings.power_kw):
             return super().resting()
         floor_kwh, ceiling_kwh = self.bounds.floor_kwh[:-1], self.bounds.ceiling_kwh[:-1]
+        fastest_in_kwh, fastest_out_kwh = self._room_kwh
         wanted_kwh = np.select(
             [floor_kwh < self.settings.min_soc_kwh, ceiling_kwh > self.settings.capacity_kwh],
-            [self.spare_kwh, -self.outlet_kwh],
-            self.surplus_kwh,
+            [fastest_in_kwh, -fastest_out_kwh],
+            self._with_clipped_pv(self.surplus_kwh),
         )
         net_kwh, _ = self._feasible_flows(wanted_kwh.clip(-self._rated_kwh, self._rated_kwh))
         return _as_columns(net_kwh)
@@ -108,7 +118,10 @@ class Storage(Device):
         return float(self._cycle_eur_kwh[0])
 
     def unserved_kwh(self, excess_kwh: Array) -> Array:
-        return np.minimum(excess_kwh, self.bounds.unserved_kwh)
+        unserved_kwh = np.minimum(excess_kwh, self.bounds.unserved_kwh)
+        if not self.is_coupled:
+            return unserved_kwh
+        return np.maximum(unserved_kwh, excess_kwh - self._beside_pv_kwh)
 
     @classmethod
     def describe(cls, devices: Sequence[Self]) -> str:
@@ -121,18 +134,71 @@ class Storage(Device):
             yield (
                 f"{battery} starts at {start_kwh:g} kWh, outside its band, and first returns to it."
             )
+        if done is None:
+            yield from (f"{battery} {remark}." for remark in self._idle_rules())
         if done and (end_kwh := done["soc_kwh"][-1]) < self.target_kwh - _NOTICEABLE_KWH:
             yield (
                 f"{battery} cannot reach its target of {self.target_kwh:g} kWh, "
                 f"and ends at {end_kwh:.3f} kWh."
             )
 
+    def _idle_rules(self) -> Iterator[str]:
+        """Yield a remark on each rule that has no effect, or that leaves the battery no use."""
+        battery = self.settings
+        if battery.charge_kw is not None and battery.charge_kw > battery.power_kw:
+            yield (
+                f"has a charge_kw of {battery.charge_kw:g}, which has no effect, because its "
+                f"power_kw is {battery.power_kw:g}"
+            )
+        if battery.hybrid_kw is not None and self._beside_pv_kwh.min() >= self._rated_kwh:
+            yield (
+                f"has a hybrid_kw of {battery.hybrid_kw:g}, which has no effect, because its power "
+                "and the PV together never exceed that"
+            )
+        if not battery.grid_charging and not self.pv_kwh.any():
+            yield "never charges, because grid_charging is false and the home has no PV"
+
     @cached_property
     def bounds(self) -> SocBounds:
         """The limits on the state of charge, relaxed where the battery cannot keep them."""
         ends_kwh = self.start.soc_kwh, self.settings.within_reach(self.target_kwh)
-        room_kwh = self.spare_kwh, self.outlet_kwh
-        return soc_bounds(self.settings, self.period_hours, *ends_kwh, *room_kwh)
+        return soc_bounds(self.settings, self.period_hours, *ends_kwh, *self._room_kwh)
+
+    @cached_property
+    def _room_kwh(self) -> tuple[Array, Array]:
+        """The charge and the discharge that the connection and the rules are sure to allow."""
+        in_kwh = np.minimum(self._with_clipped_pv(self.spare_kwh), self._most_charge_kwh)
+        if not self.is_coupled:
+            return in_kwh, self.outlet_kwh
+        out_kwh = np.minimum(self.outlet_kwh, self._beside_pv_kwh)
+        if not self.settings.grid_export:
+            out_kwh = np.minimum(out_kwh, (-self.surplus_kwh).clip(min=0))
+        return in_kwh, out_kwh
+
+    @cached_property
+    def _most_charge_kwh(self) -> Array:
+        """The limit on each period's charge that the power and the PV available set."""
+        most_kwh = np.full(self.periods, self.settings.most_charge_kw * self.period_hours)
+        return most_kwh if self.settings.grid_charging else np.minimum(most_kwh, self._sun_kwh)
+
+    @property
+    def _sun_kwh(self) -> Array:
+        """The PV that can be used while the battery charges."""
+        if self.is_pv_fixed:
+            return self.pv_kwh.clip(0, self.outlet_kwh.clip(0, self.throughput_kwh))
+        return self.pv_kwh
+
+    @property
+    def _beside_pv_kwh(self) -> Array:
+        """The discharge that a hybrid inverter can deliver on top of all the PV; else inf."""
+        return (self.throughput_kwh - self.pv_kwh).clip(min=0)
+
+    def _with_clipped_pv(self, net_kwh: Array) -> Array:
+        """Add the PV above a hybrid inverter's power to a net charge that the AC side allows."""
+        if self.settings.hybrid_kw is None:
+            return net_kwh
+        clipped_kwh = (self._sun_kwh - self.throughput_kwh).clip(min=0)
+        return np.asarray(np.maximum(net_kwh, -self._beside_pv_kwh) + clipped_kwh)
 
     @cached_property
     def _charging(self) -> Curve:
@@ -150,6 +216,44 @@ class Storage(Device):
     def _taper_share(self) -> float:
         return self.settings.taper(self.period_hours)
 
+    # The rules that involve the PV and the meter
+
+    @property
+    def is_coupled(self) -> bool:
+        battery = self.settings
+        return battery.hybrid_kw is not None or not (battery.grid_charging and battery.grid_export)
+
+    @property
+    def throughput_kwh(self) -> float:
+        return self._rules.hybrid_kwh
+
+    def beside(self, devices: Sequence[Device]) -> Self:
+        panels = [device for device in devices if isinstance(device, Panels)]
+        pv_kwh = sum((each.available_kwh for each in panels), np.zeros(self.periods))
+        is_fixed = not self.uncontrolled and any(each.uncontrolled for each in panels)
+        return replace(self, pv_kwh=pv_kwh, is_pv_fixed=is_fixed)
+
+    def add_rules(
+        self, program: Program, detail: Detail, own: DeviceModel, home: HomeModel
+    ) -> DeviceModel:
+        return self._rules.add_to(program, detail, own, home)
+
+    def check_rules(self, own: DeviceRun, home: HomeRun) -> None:
+        self._rules.check(own.net_kwh, home)
+
+    def trimmed(self, own: DeviceRun, home: HomeRun) -> DeviceRun:
+        net_kwh = self._rules.trimmed_kwh(own.net_kwh, home)
+        if np.array_equal(net_kwh, own.net_kwh):
+            return own
+        return self.replay(_as_columns(self._feasible_flows(net_kwh)[0]))
+
+    def leeway(self, own: DeviceRun, home: HomeRun) -> Leeway:
+        return self._rules.leeway(own.net_kwh, home)
+
+    @property
+    def _rules(self) -> Rules:
+        return Rules(self.settings, self.period_hours)
+
     # The program
 
     def add_to(self, program: Program, detail: Detail) -> DeviceModel:
@@ -166,11 +270,13 @@ class Storage(Device):
             stock_kwh = soc - self.bounds.floor_kwh[1:]
             add_tail_cuts(program, discharge, self._discharging, self._taper_share, stock_kwh)
         cycle_eur = self._cycle_ageing(program, soc, discharge, detail.spread_eur_kwh)
+        if self.settings.most_charge_kw < self.settings.power_kw:
+            program.at_most("charge_power", charge.ac_kwh, self._most_charge_kwh)
         net = charge.ac_kwh - discharge.ac_kwh
         return DeviceModel(
             net,
             -self._rated_kwh,
-            self._rated_kwh,
+            self._most_charge_kwh,
             setpoints=partial(self._setpoints, net, soc),
             cost_eur=cycle_eur + self._calendar_ageing(before, soc),
             taken_kwh=charge.ac_kwh,
@@ -298,6 +404,7 @@ class Storage(Device):
         """Limit the wanted net charge to what is feasible; return it and the final SOC."""
         battery, taper, soc_kwh = self.settings, self._taper_share, self.start.soc_kwh
         net_kwh = np.zeros(len(wanted_kwh))
+        wanted_kwh = np.minimum(wanted_kwh, self._most_charge_kwh)
         periods = np.flatnonzero(np.abs(wanted_kwh) > _NOISE_KWH)
         wanted = wanted_kwh[periods]
         cells = self._charging.cells(wanted) + self._discharging.cells(-wanted)
@@ -347,6 +454,8 @@ class Storage(Device):
         for name, energy_kwh in (("charge", charge_kwh), ("discharge", discharge_kwh)):
             check_at_most(-energy_kwh, 0, f"the {name} is below zero")
             check_at_most(energy_kwh, self._rated_kwh, f"the {name} exceeds the rated power")
+        most_kwh = self.settings.most_charge_kw * self.period_hours
+        check_at_most(charge_kwh, most_kwh, "the charge exceeds charge_kw")
         check_at_most(np.minimum(charge_kwh, discharge_kwh), 0, "charge and discharge overlap")
 
     def _check_energy(

@@ -84,7 +84,11 @@ class PortfolioSeller:
         if not plans and not accounts:
             raise FlexmarketError(f"no site answered the aggregator's call{channel.objection}")
         periods = self._ledger.periods
-        accounts |= {s: HouseholdAccount.empty(periods) for s in plans if s not in accounts}
+        accounts |= {
+            s: HouseholdAccount.empty(periods, self._config.peak_eur_kwh)
+            for s in plans
+            if s not in accounts
+        }
         proven_eur = bound_eur if np.isfinite(bound_eur) else None
         return Selection(net_kwh=_net_kwh(plans), plans=plans, bound_eur=proven_eur)
 
@@ -214,7 +218,9 @@ class PortfolioSeller:
         record, window, is_exact = self._record, self._window, self._config.perfect_forecasts
         references_kwh = self._ledger.references_kwh
         asked_kwh = {site: references_kwh[site][periods] for site in self._ledger.planned_kwh}
-        readings = yield from self.site_channel.meter(asked_kwh, is_exact)
+        readings = yield from self.site_channel.meter(
+            asked_kwh, is_exact, self._config.peak_eur_kwh
+        )
         for site, account in record.accounts.items():
             if (commitment := record.commitments.get(site)) is None:
                 account.audit.skip(None)
