@@ -52,6 +52,27 @@ def test_households_bear_the_cap_and_the_dso_bears_the_market(compared):
     assert table["dso_cost_eur"].tolist() == pytest.approx([0, 0, 0, 1.2 * cost_eur], abs=1e-3)
 
 
+def test_a_peak_charge_is_a_fifth_regime_that_flattens_each_home(tiny, tmp_path):
+    five = flexmarket.regimes(tiny, broker="memory", peak_eur_kw_month=4, peak_so_far_kw=2.5)
+    table = five.table.set_index("regime")
+    assert list(table.index) == [*NAMES, "peak charge"]
+    peaks_kw = five.results["peak charge"].schedules.groupby("site")["net_kwh"].max()
+    charge_eur = 4 * (peaks_kw - 2.5).clip(lower=0).sum()
+    assert table["peak_charge_eur"].tolist() == pytest.approx([0, 0, 0, 0, charge_eur])
+    cost_eur, peak_kw = table["household_cost_eur"], table["peak_load_kw"]
+    assert cost_eur["peak charge"] - charge_eur > cost_eur["prices alone"]
+    assert peak_kw["peak charge"] < peak_kw["prices alone"] / 2
+    assert json.loads((five.save(tmp_path) / "study.json").read_text())["peak_eur_kw_month"] == 4
+
+
+@pytest.mark.parametrize(
+    ("price", "so_far_kw"), [(0, 0), (-1, 0), (np.nan, 0), (4, -1), (4, np.inf), (None, 2)]
+)
+def test_a_peak_charge_out_of_range_is_refused(tiny, price, so_far_kw):
+    with pytest.raises(flexmarket.InputError, match=r"^peak_"):
+        flexmarket.regimes(tiny, peak_eur_kw_month=price, peak_so_far_kw=so_far_kw)
+
+
 def test_the_cap_follows_the_rebound(compared):
     periods = compared.periods.set_index(["regime", "timestamp"])
     congested = periods.loc["prices alone", "max_loading_percent"] > 100.1

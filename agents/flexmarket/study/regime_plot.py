@@ -1,4 +1,4 @@
-"""The figure of the four regimes: the grid through the run, and each regime's totals."""
+"""The figure of the regimes: the grid through the run, and each regime's totals."""
 
 import math
 from collections.abc import Sequence
@@ -11,13 +11,14 @@ from flexmarket.report import style
 from flexmarket.report.style import BLUE, GREEN, GREY, ORANGE, VERMILION, WIDTH_IN, Figure
 from flexmarket.scenario.scenario import Scenario
 
-#: The line of each regime, in the table's order. The last three coincide for much of the day, so
+#: The line of each regime, in the table's order. All but the first coincide for much of the day, so
 #: each is narrower than the one beneath it.
 _LINES: tuple[dict[str, Any], ...] = (
     {"color": VERMILION, "linestyle": ":", "linewidth": 1.4, "zorder": 3},
     {"color": ORANGE, "linewidth": 5, "alpha": 0.55},
     {"color": GREEN, "linestyle": (0, (1.5, 1)), "linewidth": 3},
     {"color": BLUE, "linewidth": 1.6},
+    {"color": "black", "linewidth": 0.8, "zorder": 4},
 )
 _PANELS = {
     "Homes' net load (kW)": ("net_kw",),
@@ -30,12 +31,14 @@ _BARS = {
     "household_cost_eur": ("Households' cost (EUR)", "{:z,.2f}"),
     "dso_cost_eur": ("DSO's cost (EUR)", "{:z,.2f}"),
 }
+_PEAK_BAR = {"peak_charge_eur": ("Peak charges, in the\nhouseholds' cost (EUR)", "{:z,.2f}")}
 
 
 def plot_regimes(scenario: Scenario, table: pd.DataFrame, periods: pd.DataFrame) -> Figure:
     """Three panels over time with a line for each regime, above a bar chart for each total."""
     tables = scenario.settings.device_tables()
-    bars = _BARS | {
+    bars = _BARS | (_PEAK_BAR if "peak_charge_eur" in table else {})
+    bars |= {
         column: (f"Shortfall of {wording.of}\n({wording.unit})", "{:z,.1f}")
         for kind in tables
         for column, wording in kind.shortfalls.items()
@@ -44,7 +47,9 @@ def plot_regimes(scenario: Scenario, table: pd.DataFrame, periods: pd.DataFrame)
     figure = Figure(figsize=(WIDTH_IN, 6.2 + 1.7 * rows), layout="constrained")
     above, below = figure.subfigures(2, height_ratios=[6.2, 1.7 * rows], squeeze=False).flat
     _draw_periods(above.subplots(len(_PANELS), sharex=True), scenario, table["regime"], periods)
-    figure.legend(ncols=6, loc="outside upper center", frameon=False)
+    figure.legend(
+        ncols=6 if len(table) < len(_LINES) else 4, loc="outside upper center", frameon=False
+    )
 
     panels = list(below.subplots(rows, math.ceil(len(bars) / rows), sharey=True).flat)
     names = table["regime"].where(table["error"] == "", table["regime"] + " (failed)")
@@ -61,7 +66,7 @@ def _draw_periods(
     panels: Sequence[Axes], scenario: Scenario, regimes: "pd.Series[str]", periods: pd.DataFrame
 ) -> None:
     load, loading, voltage = panels
-    for regime, line in zip(regimes, _LINES, strict=True):
+    for regime, line in zip(regimes, _LINES, strict=False):
         if (own := periods[periods["regime"] == regime]).empty:
             continue
         load.plot([], [], label=regime.capitalize(), **line)
@@ -81,7 +86,7 @@ def _draw_periods(
 
 def _draw_bars(axes: Axes, values: "pd.Series[float]", label: str, form: str) -> None:
     """Each bar starts at zero, and has its value on its right."""
-    axes.barh(range(len(values)), values, color=[line["color"] for line in _LINES])
+    axes.barh(range(len(values)), values, color=[line["color"] for line in _LINES[: len(values)]])
     for place, value in enumerate(values):
         text = "" if pd.isna(value) else form.format(value)
         end = value if value > 0 else 0

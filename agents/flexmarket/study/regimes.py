@@ -1,4 +1,7 @@
-"""One grid under four regimes: uncontrolled, prices alone, a fixed cap, and the market."""
+"""One grid under four regimes: uncontrolled, prices alone, a fixed cap, and the market.
+
+A charge on each home's monthly peak can be added as a fifth.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,12 +24,14 @@ from flexmarket.scenario.loader import load
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.cap import PowerCap
 from flexmarket.site.home import Site
+from flexmarket.site.peak import MOST_EUR_KW_MONTH, PeakCharge, month_numbers
 from flexmarket.study.regime_plot import plot_regimes
 from flexmarket.study.saving import describe, layout_of, save_study
 from flexmarket.study.trials import Trial, TrialRunner, TrialSet, Watcher
 
 LAYOUT = layout_of("regimes", ["regimes.csv", "periods.csv", "regimes.png"])
 UNCONTROLLED, PRICES, CAP, MARKET = "uncontrolled", "prices alone", "fixed cap", "market"
+PEAK = "peak charge"
 
 _MOST_PASSES = 8
 #: The load that is added to each home to see whether more load makes a violation worse.
@@ -46,19 +51,22 @@ class Regimes(TrialSet):
     """The outcome of `regimes`: a run of `scenario` for each regime, in `trials`.
 
     `cap` holds the fixed cap's power, and the periods in which it limited load and feed-in.
+    `peak` holds the terms of the peak charge, or is None if that regime was not run.
     """
 
     cap: PowerCap
+    peak: PeakCharge | None = None
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """One row per regime: violations, peaks, curtailment, costs and shortfalls."""
         tables = self.scenario.settings.device_tables()
         shortfalls = [column for kind in tables for column in kind.shortfalls]
+        peak = ["peak_charge_eur"] if self.peak else []
         types = {
             "regime": "object",
             **dict.fromkeys(_COUNTS, "Int64"),
-            **dict.fromkeys([*_AMOUNTS, *shortfalls], "float64"),
+            **dict.fromkeys([*_AMOUNTS, *peak, *shortfalls], "float64"),
             **dict.fromkeys(("warnings", "error"), "object"),
         }
         return pd.DataFrame(map(self._row, self.trials), columns=list(types)).astype(types)
@@ -89,6 +97,8 @@ class Regimes(TrialSet):
             "regimes.png": self.plot(),
         }
         about = describe("regimes", self.scenario, self.broker) | {"cap_kw": self.cap.power_kw}
+        if peak := self.peak:
+            about |= {"peak_eur_kw_month": peak.eur_kw_month, "peak_so_far_kw": peak.least_kw}
         return save_study(about, files, LAYOUT, directory, overwrite)
 
     def _capped(self, regime: str) -> Mask:
@@ -111,9 +121,19 @@ class Regimes(TrialSet):
                 summary["total_cost_eur"] - summary["settlement"]["households_eur"]
             ),
             "dso_cost_eur": sum(t["settled_eur"] for t in summary["trades"] if t["buyer"] in dsos),
+            "peak_charge_eur": self._peak_charge_eur(trial.label, schedules),
             **{column: each["total"] for column, each in summary["shortfalls"].items()},
             "warnings": " ".join(summary["warnings"]),
         }
+
+    def _peak_charge_eur(self, regime: str, schedules: pd.DataFrame) -> float:
+        """Return what all homes pay for raising their peaks, under the regime or their tariffs."""
+        net_kwh = dict(list(schedules.groupby("site")["net_kwh"]))
+        return sum(
+            float(peak.cost_eur(net_kwh[site.name].to_numpy() / site.period_hours).sum())
+            for site in self.scenario.sites
+            if (peak := self.peak if regime == PEAK else site.peak) and site.name in net_kwh
+        )
 
     def _repr_html_(self) -> str:
         return self.table.drop(columns=["warnings"]).to_html(index=False)
@@ -127,6 +147,9 @@ def regimes(
     cap_kw: float = 4.2,
     broker: str = "auto",
     watch: Watcher | None = None,
+    *,
+    peak_eur_kw_month: float | None = None,
+    peak_so_far_kw: float = 0.0,
 ) -> Regimes:
     """Run a grid uncontrolled, under prices alone, under a fixed cap, and with its market.
 
@@ -138,17 +161,21 @@ def regimes(
             grid is congested.
         broker: As for `run`.
         watch: As for `compare`.
+        peak_eur_kw_month: If given, a fifth regime has no market, and charges every home this for
+            each kW of its highest import in a calendar month.
+        peak_so_far_kw: In that regime, each home's peak at the start, and the least billed power.
 
     Returns:
         A Regimes. A regime that fails gets an `error` in its table, and the rest go on.
 
     Raises:
         InputError: The scenario is wrong, has no grid or no DSO, or has outside sites; or the cap
-            is negative.
+            or a term of the peak charge is out of range.
         FlexmarketError: The first run cannot start, as when the broker is unreachable.
     """
     if not 0 <= cap_kw < math.inf:
         raise InputError(f"cap_kw: should be a power of 0 kW or more, not {cap_kw:g}")
+    _check_peak(peak_eur_kw_month, peak_so_far_kw)
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
     grid = _grid_of(scenario)
@@ -156,8 +183,25 @@ def regimes(
         uncontrolled = run(UNCONTROLLED, _without_buyers(scenario, _uncontrolled))
         prices = run(PRICES, _without_buyers(scenario, lambda site: site))
         capped, cap = _under_cap(scenario, grid, prices, float(cap_kw), run)
-        market = run(MARKET, scenario)
-    return Regimes(scenario, broker, (uncontrolled, prices, capped, market), cap)
+        trials, peak = [uncontrolled, prices, capped, run(MARKET, scenario)], None
+        if peak_eur_kw_month is not None:
+            months = month_numbers(scenario.timestamps)
+            peak = PeakCharge(float(peak_eur_kw_month), months, float(peak_so_far_kw))
+            trials.append(run(PEAK, _without_buyers(scenario, partial(replace, peak=peak))))
+    return Regimes(scenario, broker, tuple(trials), cap, peak)
+
+
+def _check_peak(eur_kw_month: float | None, so_far_kw: float) -> None:
+    """Raise InputError unless these are the terms of a peak charge, or of none."""
+    if eur_kw_month is not None and not 0 < eur_kw_month <= MOST_EUR_KW_MONTH:
+        raise InputError(
+            f"peak_eur_kw_month: should be above 0 and at most {MOST_EUR_KW_MONTH:,.0f}, "
+            f"not {eur_kw_month:g}"
+        )
+    if not 0 <= so_far_kw < math.inf:
+        raise InputError(f"peak_so_far_kw: should be a power of 0 kW or more, not {so_far_kw:g}")
+    if so_far_kw and eur_kw_month is None:
+        raise InputError("peak_so_far_kw: needs peak_eur_kw_month, which adds the peak charge")
 
 
 def _grid_of(scenario: Scenario) -> Grid:

@@ -1,4 +1,4 @@
-"""`flexmarket regimes`: one grid under four regimes."""
+"""`flexmarket regimes`: one grid under four regimes, or five with a peak charge."""
 
 from typing import Annotated
 
@@ -33,6 +33,14 @@ def regimes(
         float,
         typer.Option(metavar="KW", min=0, help="Each home's cap while the grid is congested."),
     ] = 4.2,
+    peak_eur_kw_month: Annotated[
+        float | None,
+        typer.Option(metavar="EUR", help="Add a regime with this charge on a home's monthly peak."),
+    ] = None,
+    peak_so_far_kw: Annotated[
+        float,
+        typer.Option(metavar="KW", help="In that regime, the peak that is billed anyway."),
+    ] = 0.0,
     out: options.Out = None,
     solver: options.Solver = None,
     broker: options.Broker = "auto",
@@ -47,7 +55,14 @@ def regimes(
 
     options.check_out(out, overwrite, study.LAYOUT)
     case = options.scenario_of(scenario, changes, solver, seed)
-    compared = study.regimes(case, cap_kw, broker, watch_run)
+    compared = study.regimes(
+        case,
+        cap_kw,
+        broker,
+        watch_run,
+        peak_eur_kw_month=peak_eur_kw_month,
+        peak_so_far_kw=peak_so_far_kw,
+    )
     directory = options.save(compared, out, overwrite)
     note("")
     table = compared.table.set_index("regime")
@@ -56,6 +71,13 @@ def regimes(
         for kind in case.settings.device_tables()
         for column, wording in kind.shortfalls.items()
     }
-    print_transposed(table, _MEASURES | shortfalls)
+    peak = {"peak_charge_eur": ("households' peak charges (EUR)", "z,.2f")} if compared.peak else {}
+    print_transposed(table, _MEASURES | peak | shortfalls)
     say(f"\nThe cap is {cap_kw:g} kW. The households' cost is net of what the market pays them.")
+    if compared.peak:
+        say(
+            f"The peak charge is EUR {peak_eur_kw_month:g} a month for each kW above "
+            f"{peak_so_far_kw:g} kW. The households' cost includes it for whole months, however "
+            "short the run."
+        )
     conclude(table, directory)
