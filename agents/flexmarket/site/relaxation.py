@@ -25,7 +25,7 @@ from flexmarket.site.planner import (
     site_program,
 )
 from flexmarket.site.schedule import Schedule
-from flexmarket.site.signal import Signal
+from flexmarket.site.signal import GOOD_PLAN_EUR, Signal
 
 _HEADROOM = 1.25
 """The LP is built for this multiple of the price spread, so that later signals can reuse it."""
@@ -82,9 +82,23 @@ class Relaxation:
         np.add.at(cost, net.columns, net.coefficients * signal.lambda_eur_kwh[:, None])
         if signal.max_nodes == 0 and signal.is_price_only:
             answer = estimate(loaded.model, signal, loaded.lp, cost)
+            if answer and self.site.peak is not None:
+                answer = self._narrowed(loaded, signal, cost, answer)
         else:
             answer = self._search(loaded, signal, cost)
         return answer or plan(self.site, signal, self.solver)
+
+    def _narrowed(self, loaded: _Loaded, signal: Signal, cost: Array, answer: Answer) -> Answer:
+        """Return an estimate with at most half of the gap of `answer`, if a short search finds one.
+
+        The LP understates a battery's losses, so a repaired plan runs out of energy early. Under a
+        peak charge that sets a new peak, which a solve with rounded integers avoids.
+        """
+        gap_eur = signal.priced_eur(answer.schedule) - (answer.bound_eur or -np.inf)
+        if not GOOD_PLAN_EUR * self.site.money_unit_eur < gap_eur < np.inf:
+            return answer
+        nearer = replace(signal, tolerance_eur=gap_eur / 2, max_nodes=None)
+        return self._search(loaded, nearer, cost) or answer
 
     def _search(self, loaded: _Loaded, signal: Signal, cost: Array) -> Answer | None:
         """Return the first repaired LP solution within the signal's tolerance; None if none is."""
