@@ -196,6 +196,14 @@ def test_a_heater_starts_in_time_for_a_rise_beyond_its_horizon(hours, ahead, unc
     assert 17 < room_c[3] < room_c[4] < 20
 
 
+@pytest.mark.parametrize("uncontrolled", [False, True])
+def test_cooling_starts_in_time_for_a_fall_beyond_its_horizon(uncontrolled):
+    own = {"max_c": [26] * 6 + [23] * 18, "initial_c": 26, "capacity_kwh_k": 8}
+    done = rolled(pump_home(np.full(8, 35), uncontrolled=uncontrolled, **own), 1, 1)
+    assert done["room_c"][[0, 5, 6]].tolist() == pytest.approx([26, 23, 23], abs=1e-4)
+    assert 23 < done["room_c"][4] < done["room_c"][3] < 26
+
+
 def test_a_thermostat_sets_back_as_far_as_the_band_does():
     site = pump_home(np.full(24, -5), min_c=SETBACK, capacity_kwh_k=2, uncontrolled=True)
     assert best(site).columns["room_c"][[3, 12, 21]] == pytest.approx([18, 21, 21])
