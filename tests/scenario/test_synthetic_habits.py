@@ -20,11 +20,24 @@ def calendar(date="2025-01-13", **more):
 def test_a_home_with_a_device_leaves_that_load_out_and_the_others_stay_as_they_are():
     own, street = np.arange(40) % 2 == 0, (40, calendar(), 0, 50)
     plain = synthetic_profiles(*street)
-    for key, least_kwh in (("own_heat_pump", 40), ("own_appliances", 1)):
-        fewer = synthetic_profiles(*street, **{key: own})
-        assert (fewer.load_kwh[~own] == plain.load_kwh[~own]).all()
-        assert (fewer.pv_kwh == plain.pv_kwh).all()
-        assert (plain.load_kwh - fewer.load_kwh)[own].sum(axis=1).mean() > least_kwh
+    fewer = synthetic_profiles(*street, own_appliances=own)
+    assert (fewer.load_kwh[~own] == plain.load_kwh[~own]).all()
+    assert (fewer.pv_kwh == plain.pv_kwh).all()
+    assert (plain.load_kwh - fewer.load_kwh)[own].sum(axis=1).mean() > 1
+
+
+@pytest.mark.parametrize("date", ["2025-01-14", "2025-07-15"])
+@pytest.mark.parametrize("kind", ["heat_pump", "water_heater", "ev"])
+def test_a_streets_load_rises_with_the_share_of_a_device(kind, date):
+    def street_kwh(share):
+        table = {"share": share, "uncontrolled": True}
+        sites = load(None, {"profiles.synthetic": 12, "horizon.date": date, kind: table}).sites
+        devices = [device for site in sites if (device := site.device(kind))]
+        return sum(s.load_kwh.sum() for s in sites), sum(d.reserved_kwh.sum() for d in devices)
+
+    base_kwh, own_kwh = np.array([street_kwh(share) for share in (0, 0.5, 1)]).T
+    assert base_kwh[0] == base_kwh[1] == base_kwh[2]
+    assert 0 == own_kwh[0] < own_kwh[1] < own_kwh[2]
 
 
 def test_a_scenario_counts_no_washing_twice():

@@ -177,10 +177,14 @@ def homes_of(
 def own_loads_kwh(
     settings: ScenarioFile, profiles: Profiles, equipment: Sequence[Equipment]
 ) -> Array:
-    """Each home's load. A synthetic one leaves out what its heat pump and appliances do."""
-    table, kinds = settings.profiles, ("heat_pump", "appliances")
-    has_pump, has_runs = (np.array([own.has(kind) for own in equipment]) for kind in kinds)
-    if table.synthetic is None or not (has_pump | has_runs).any():
+    """Return each home's load. A synthetic load leaves out what the scenario's devices do.
+
+    With a `[heat_pump]` table no synthetic load has heating or cooling, because a home without a
+    pump then heats by other means. Hot water and charging are never part of a synthetic load.
+    """
+    table, has_pumps = settings.profiles, getattr(settings, "heat_pump", None) is not None
+    has_runs = np.array([own.has("appliances") for own in equipment])
+    if table.synthetic is None or not (has_pumps or has_runs.any()):
         return profiles.load_kwh
     drawn = table.synthetic, settings.horizon, settings.seed, table.latitude_deg
-    return synthetic_profiles(*drawn, own_heat_pump=has_pump, own_appliances=has_runs).load_kwh
+    return synthetic_profiles(*drawn, with_climate=not has_pumps, own_appliances=has_runs).load_kwh

@@ -78,22 +78,21 @@ def synthetic_profiles(
     horizon: Calendar,
     seed: int,
     latitude_deg: float,
-    own_heat_pump: Mask | None = None,
+    with_climate: bool = True,
     own_appliances: Mask | None = None,
 ) -> Profiles:
     """The load and PV of `homes` homes named home_000, home_001 and so on.
 
-    What a home has as a device is left out of its load, so that it is not counted twice: heating
-    and cooling where `own_heat_pump` is true, and washing and dishes where `own_appliances` is.
+    What a scenario models as a device is left out of the load, so that it is not counted twice:
+    all heating and cooling unless `with_climate`, and washing and dishes where `own_appliances`
+    is true.
     """
-    traits = Draws(homes, (seed, 0))
-    heats, washes = (
-        np.ones((homes, 1)) if own is None else np.where(own, 0.0, 1.0).reshape(homes, 1)
-        for own in (own_heat_pump, own_appliances)
-    )
+    traits, washes = Draws(homes, (seed, 0)), np.ones((homes, 1))
+    if own_appliances is not None:
+        washes[own_appliances] = 0.0
     size, days_kw = traits.factor("size", 0.3), []
     for day, today in _days(homes, horizon, seed, latitude_deg):
-        climate_kw = heats * _climate_kw(day, traits, today)
+        climate_kw = _climate_kw(day, traits, today) if with_climate else 0.0
         load_kw = size * (_household_kw(day, traits, today) + climate_kw)
         load_kw = np.minimum(load_kw + _appliances_kw(day, today, washes), _PEAK_LOAD_KW)
         days_kw.append(np.stack([load_kw, size * _pv_kw(day, traits, today)]))
