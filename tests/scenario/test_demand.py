@@ -237,11 +237,14 @@ def test_a_share_is_stable_and_a_row_goes_before_it(read):
     assert cars(10, sites=sites) == few - {min(few)} | {other}
 
 
-def test_only_a_home_with_a_heat_pump_loses_its_heating(read):
+def test_beside_heat_pumps_a_home_without_one_heats_by_other_means(read):
     plain = read(SYNTHETIC)
     mixed = read(SYNTHETIC | {"heat_pump": {}}, sites=["site,heat_pump.power_kw", "home_001,0"])
     assert mixed.sites[0].load_kwh.sum() < plain.sites[0].load_kwh.sum()
-    assert list(mixed.sites[1].load_kwh) == list(plain.sites[1].load_kwh)
+    assert mixed.sites[1].load_kwh.sum() < plain.sites[1].load_kwh.sum()
+    assert list(mixed.sites[1].load_kwh) == list(
+        read(SYNTHETIC | {"heat_pump": {}}).sites[1].load_kwh
+    )
 
 
 def test_who_is_uncontrolled(read):

@@ -86,8 +86,8 @@ def test_the_winter_street_meets_in_one_quarter_hour_and_the_dso_buys_the_peak_a
     result, _ = run("winter-street")
     totals = result.schedules.groupby("timestamp").sum(numeric_only=True)
     assert f"{totals['baseline_net_kwh'].idxmax():%H:%M}" == "02:00"
-    assert 4 * totals["baseline_net_kwh"].max() > 280
-    assert 4 * totals["net_kwh"].max() == pytest.approx(160, abs=1e-2)
+    assert 4 * totals["baseline_net_kwh"].max() > 240
+    assert 4 * totals["net_kwh"].max() == pytest.approx(130, abs=1e-2)
     assert not any(each["homes"] for each in result.summary["shortfalls"].values())
     assert all(result.summary["devices"][k]["flexibility_kwh"] > 5 for k in ("ev", "heat_pump"))
 
