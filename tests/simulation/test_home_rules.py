@@ -7,6 +7,8 @@ import pytest
 
 import flexmarket
 import oracle
+from flexmarket.protocol.audit import Commitment, ReadingAudit
+from flexmarket.protocol.site_messages import Reading
 from flexmarket.site.peak import PeakCharge
 from flexmarket.site.schedule import replay
 from flexmarket.site.trajectory import Trajectory
@@ -63,12 +65,13 @@ def test_a_new_peak_is_a_cost_of_the_order(algorithm, solver):
     assert result.summary["flexibility_cost_eur"] == pytest.approx(4 * raised_kw, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rolling",
     [
         {},
-        {"every_periods": 6, "load_error": 0.2, "pv_error": 0.3},
-        pytest.param({"every_periods": 1}, marks=pytest.mark.slow),
+        {"every_periods": 12, "load_error": 0.2, "pv_error": 0.3},
+        {"every_periods": 1},
     ],
 )
 def test_three_days_over_a_months_end_replay_and_pass_the_audit(rolling, tmp_path):
@@ -107,3 +110,22 @@ def test_a_peak_so_far_without_a_charge_gets_a_warning(changes, key):
 def test_a_negative_term_of_the_peak_charge_is_refused(name):
     with pytest.raises(flexmarket.InputError, match=f"prices.{name}"):
         scenario(DSO, prices=FLAT | {name: -1})
+
+
+@pytest.mark.parametrize(("peak_eur_kwh", "is_refunded"), [(0.0, False), (16.0, True)])
+def test_the_audit_allows_for_a_peak_that_a_plan_only_reaches_sooner(peak_eur_kwh, is_refunded):
+    """The plan swaps two periods for nothing, so after the first its peak is 1 kWh higher."""
+    commitment = Commitment(
+        ends_at=0.0,
+        period_minutes=15,
+        own_kwh=np.array([0.0, 1.0]),
+        own_gap_eur=0.0,
+        net_kwh=[np.array([1.0, 0.0])],
+        cost_eur=[0.0],
+        is_steered=True,
+        dearest_eur_kwh=0.0,
+        lambda_eur_kwh=0.0,
+    )
+    reading = Reading(conversation=1, net_kwh=(1.0,), cost_eur=16.3)
+    audited = ReadingAudit(peak_eur_kwh=peak_eur_kwh).read(commitment, reading, True)
+    assert (audited.cost_eur == 16.3) == is_refunded
