@@ -18,7 +18,7 @@ _LINES: tuple[dict[str, Any], ...] = (
     {"color": ORANGE, "linewidth": 5, "alpha": 0.55},
     {"color": GREEN, "linestyle": (0, (1.5, 1)), "linewidth": 3},
     {"color": BLUE, "linewidth": 1.6},
-    {"color": "black", "linewidth": 0.8, "zorder": 4},
+    {"color": "#A0307A", "linewidth": 1.0, "zorder": 4},
 )
 _PANELS = {
     "Homes' net load (kW)": ("net_kw",),
