@@ -172,7 +172,7 @@ def large(options):
 def _street_days(days):
     """100 quarter-hourly homes with cars and heat pumps on a feeder, from the start of a year."""
     horizon = {"horizon.date": "2025-01-01", "horizon.start": "00:00", "horizon.days": days}
-    grid = {"grid.transformer_kva": 500, "grid.homes_per_cable": 25}
+    grid = {"grid.transformer_kva": 420, "grid.homes_per_cable": 25}
     return product("feeder-evening", settings={"profiles.synthetic": 100} | horizon | grid)
 
 
