@@ -17,9 +17,10 @@ from flexmarket.devices.heat.heaters import (
     WaterHeaterSettings,
 )
 from flexmarket.optimisation.solver import SolverSettings
+from flexmarket.site.following import followed
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
-from flexmarket.site.trajectory import Trajectory, followed
+from flexmarket.site.trajectory import Trajectory
 from sites import home_with
 
 HIGHS = SolverSettings(name="highs")

@@ -112,8 +112,10 @@ def test_a_negative_term_of_the_peak_charge_is_refused(name):
         scenario(DSO, prices=FLAT | {name: -1})
 
 
-@pytest.mark.parametrize(("peak_eur_kwh", "is_refunded"), [(0.0, False), (16.0, True)])
-def test_the_audit_allows_for_a_peak_that_a_plan_only_reaches_sooner(peak_eur_kwh, is_refunded):
+@pytest.mark.parametrize(("surcharge_eur_kwh", "is_refunded"), [(0.0, False), (16.0, True)])
+def test_the_audit_allows_for_a_peak_that_a_plan_only_reaches_sooner(
+    surcharge_eur_kwh, is_refunded
+):
     """The plan swaps two periods for nothing, so after the first its peak is 1 kWh higher."""
     commitment = Commitment(
         ends_at=0.0,
@@ -127,5 +129,5 @@ def test_the_audit_allows_for_a_peak_that_a_plan_only_reaches_sooner(peak_eur_kw
         lambda_eur_kwh=0.0,
     )
     reading = Reading(conversation=1, net_kwh=(1.0,), cost_eur=16.3)
-    audited = ReadingAudit(peak_eur_kwh=peak_eur_kwh).read(commitment, reading, True)
+    audited = ReadingAudit(surcharge_eur_kwh=surcharge_eur_kwh).read(commitment, reading, True)
     assert (audited.cost_eur == 16.3) == is_refunded

@@ -13,6 +13,7 @@ from flexmarket.devices.device import (
     Profile,
     Shortfall,
     Trace,
+    Weight,
     check_at_most,
 )
 from flexmarket.optimisation.program import Expression, Program, Solution
@@ -33,5 +34,6 @@ __all__ = [
     "Shortfall",
     "Solution",
     "Trace",
+    "Weight",
     "check_at_most",
 ]

@@ -5,6 +5,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from enum import IntEnum
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
@@ -116,6 +117,19 @@ class Headroom(NamedTuple):
     """The most energy that the device can supply within the export limit."""
     surplus_kwh: Array
     """PV generation − household load − the net load of uncontrolled devices of higher priority."""
+
+
+class Weight(IntEnum):
+    """The weight of each kind of shortfall, where a connection is too small for all devices."""
+
+    TARGET = 1
+    """For each kWh by which a battery or heater misses its target at the plan's end."""
+    SHARE = 10
+    """For each kWh of charging that a plan leaves to later plans, beyond their share."""
+    CHARGING = 100
+    """For each kWh that a car leaves without."""
+    COMFORT = 1_000_000
+    """For each kelvin-hour outside a comfort band. A kWh buys far less than one of these."""
 
 
 @dataclass(frozen=True)
@@ -238,6 +252,15 @@ class RollingHooks:
         """
         return self
 
+    def catching_up(self, planned: DeviceRun, behind: Columns) -> DeviceRun:
+        """Return the plan to follow from now on, after a limit has forced the device to deviate.
+
+        Args:
+            planned: The device's plan for the coming periods.
+            behind: Each planned column minus what was done, in each past period of the plan.
+        """
+        return planned
+
     def follow(self, planned: DeviceRun) -> Columns:
         """Return the setpoints that the real device uses to follow a plan made on a forecast."""
         return planned.columns
@@ -255,6 +278,8 @@ class ConnectionHooks:
 
     priority: ClassVar[int] = 0
     """Devices with a lower number get connection capacity first."""
+    service_rank: ClassVar[int] = 0
+    """Where something must give, a higher rank gives way later: 1 is charging, and 2 comfort."""
     is_capped: ClassVar[bool] = True
     """Whether the device's consumption counts against a DSO's cap on controllable devices."""
 
@@ -266,6 +291,21 @@ class ConnectionHooks:
     def reserved_kwh(self: Any) -> Array | float:
         """The connection capacity in each period that devices of lower priority must leave free."""
         return self.replay(self.resting()).net_kwh if self.uncontrolled else 0.0
+
+    @property
+    def is_buffer(self) -> bool:
+        """Whether the device adapts to what others take of the connection, as a battery does."""
+        return False
+
+    @property
+    def is_rationed(self) -> bool:
+        """Whether the device would give more service if it had more of the connection."""
+        return False
+
+    def add_elastic(self: Any, program: Program, detail: Detail) -> DeviceModel:
+        """Like `add_to`, but the service may go short, and the cost is Σ `Weight` × shortfall."""
+        model: DeviceModel = self.add_to(program, detail)
+        return replace(model, cost_eur=0.0)
 
     @property
     def supply_kwh(self) -> Array | float:

@@ -23,6 +23,9 @@ class MarketRules(Settings):
     shortfall comes first and cost second."""
     household_share: float = Field(0.0, ge=0, le=1)
     """The share of the aggregator's profit that households get on top of their costs."""
+    lost_service_eur: float | None = Field(None, gt=0)
+    """What a household is refunded for each kWh of charging or hot water, and each kelvin-hour of
+    comfort, that it goes without because of the market. If left out, twice its highest price."""
 
 
 class BuyerTerms(Settings):

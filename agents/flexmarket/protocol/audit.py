@@ -1,9 +1,9 @@
 """Check a site's bounds against its plans, and its readings against the dispatched plans.
 
 A reading states the site's cumulative extra cost, relative to its own run without the market. The
-dispatched plans determine that cost only if they were executed to their end as forecast. Otherwise
-the cost also depends on the tariff, which the aggregator does not know, so only grossly false
-claims can be detected.
+dispatched plans determine that cost only if they were executed to their end with perfect forecasts.
+Otherwise the cost also depends on the tariff, which the aggregator does not know, so only grossly
+false claims can be detected.
 """
 
 from dataclasses import dataclass
@@ -212,9 +212,9 @@ class ReadingAudit:
     turnover_kwh: float = 0.0
     dearest_eur_kwh: float = 0.0
     lambda_eur_kwh: float = 0.0
-    #: The most that a peak charge can add to one kWh. A plan need not show that price: it may reach
-    #: the same peak as the baseline in another period.
-    peak_eur_kwh: float = 0.0
+    #: The most that a peak charge or lost service can add to one kWh. A plan need not show that
+    #: price: it may reach the same peak as the baseline in another period.
+    surcharge_eur_kwh: float = 0.0
 
     def skip(self, commitment: Commitment | None) -> None:
         """Add a session without a meter reading to the totals; None if it had no plan either."""
@@ -258,7 +258,8 @@ class ReadingAudit:
         self._add(commitment, cost_eur)
         if self.steered:
             excused_kwh = float(error_kwh.sum()) if is_kept and not perfect_forecasts else 0.0
-            self.is_determined &= excused_kwh <= ROUNDING_KWH / 1000 and len(errors_kwh) == 1
+            # Even if the meter matches the plan, an error may have changed the no-market run.
+            self.is_determined &= perfect_forecasts and len(errors_kwh) == 1
             self.exposed_kwh += float(np.abs(own_kwh - planned_kwh).sum()) + excused_kwh
             self.turnover_kwh += float(np.abs([own_kwh[passed], planned_kwh[passed]]).sum())
         cost_eur = reading.cost_eur
@@ -303,7 +304,7 @@ class ReadingAudit:
             return above_eur <= allowed_eur + self.gaps_eur
         open_kwh = self.exposed_kwh + (0.0 if is_complete else self.turnover_kwh)
         tariff_eur_kwh = _TARIFF_FACTOR * max(self.dearest_eur_kwh, self.lambda_eur_kwh)
-        tariff_eur_kwh = max(tariff_eur_kwh, _POSSIBLE_EUR_KWH) + self.peak_eur_kwh
+        tariff_eur_kwh = max(tariff_eur_kwh, _POSSIBLE_EUR_KWH) + self.surcharge_eur_kwh
         return abs(above_eur) <= allowed_eur + self.gaps_eur + tariff_eur_kwh * open_kwh
 
 

@@ -30,7 +30,7 @@ class _SiteAudit:
             return self._plans.record(message)
         if isinstance(message, Meter):
             self._perfect_forecasts = message.perfect_forecasts
-            self._readings.peak_eur_kwh = message.peak_eur_kwh
+            self._readings.surcharge_eur_kwh = message.surcharge_eur_kwh
         elif isinstance(message, Reading) and (commitment := self._plans.commitment()):
             self._is_read = True
             found = self._readings.read(commitment, message, self._perfect_forecasts).discrepancies

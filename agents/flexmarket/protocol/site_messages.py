@@ -142,8 +142,8 @@ class Meter(Message):
     """For each period that has passed, the baseline against which the site is measured."""
     perfect_forecasts: bool = False
     """Whether the run has no forecast error, so that the reading must match the plan in force."""
-    peak_eur_kwh: Amount = 0.0
-    """The most that a tariff's peak charge can add to one kWh, which the audit allows for."""
+    surcharge_eur_kwh: Amount = 0.0
+    """The most that a peak charge or lost service can add to one kWh, for the audit."""
 
 
 class Reading(Message):

@@ -177,6 +177,11 @@ def _shortfalls(summary: Mapping[str, Any]) -> list[str]:
     if met := [each["of"] for each in shortfalls if not each["homes"]]:
         listed = " or ".join(filter(None, (", ".join(met[:-1]), met[-1])))
         lines.append(f"No home fell short of {listed}.")
+    if (lost_eur := summary.get("lost_service_eur", 0.0)) >= _VISIBLE_EUR:
+        lines.append(
+            f"The flexibility cost includes {eur(lost_eur)} for what homes went without because of "
+            "the market, at the price market.lost_service_eur."
+        )
     return lines
 
 

@@ -141,6 +141,7 @@ def collect(
         "settlement": _settlement(run_report),
         "devices": device_totals(scenario, reported, run_report.trades),
         "shortfalls": shortfall_totals(scenario, shortfalls),
+        "lost_service_eur": float(schedules.filter(["lost_service_eur"]).sum().sum()),
         "faults": dict(log.counts.faults),
         "rejected": dict(log.counts.rejected),
         "lost_sites": list(run_report.lost),
@@ -223,6 +224,8 @@ def _schedules(
     }
     kinds, periods = scenario.settings.device_tables(), len(scenario.timestamps)
     absent = {k: np.full(periods, v) for kind in kinds for k, v in kind.result_columns.items()}
+    if any(kind.shortfalls for kind in kinds):
+        absent["lost_service_eur"] = np.zeros(periods)
     known |= {site: absent | report.columns for site, report in reports.items()}
     sites = [site for site in scenario.site_names if site in known]
     names = list(dict.fromkeys([*_FIRST_COLUMNS, *absent, "no_market_net_kwh"]))

@@ -53,6 +53,18 @@ def _may_have_a_plan(site: Site) -> bool:
     return solve(program, SolverSettings(name="highs", time_limit_s=5)).status != "infeasible"
 
 
+def _odd_prices(scenario: Scenario) -> Iterator[str]:
+    """Yield a warning for each price that is allowed, but may not be meant."""
+    tariffs = {id(site.buy_eur_kwh): site.buy_eur_kwh for site in scenario.sites}
+    if (top := max(np.abs(prices).max() for prices in tariffs.values())) > _HUGE_EUR_KWH:
+        yield f"A price is {top:g} EUR/kWh. Is it meant per MWh, or in cents?"
+    if (price_eur := scenario.settings.market.lost_service_eur) and price_eur <= top:
+        yield (
+            f"market.lost_service_eur ({price_eur:g}) is not above the highest price, {top:g} "
+            "EUR/kWh, so charging that a home loses can appear as a saving."
+        )
+
+
 def oddities(scenario: Scenario) -> Iterator[str]:
     """What is allowed, but may not be meant."""
     fitted = (site.device(Appliances.name) for site in scenario.sites)
@@ -60,9 +72,7 @@ def oddities(scenario: Scenario) -> Iterator[str]:
     for site in scenario.sites:
         for device in site.devices:
             yield from device.warnings(site.name, None)
-    tariffs = {id(site.buy_eur_kwh): site.buy_eur_kwh for site in scenario.sites}
-    if (top := max(np.abs(prices).max() for prices in tariffs.values())) > _HUGE_EUR_KWH:
-        yield f"A price is {top:g} EUR/kWh. Is it meant per MWh, or in cents?"
+    yield from _odd_prices(scenario)
     for index, table in enumerate(scenario.settings.buyers):
         for number, request in enumerate(table.requests):
             for cut in request.cuts(scenario.settings.horizon):

@@ -11,6 +11,7 @@ from flexmarket.optimisation.program import Program
 from flexmarket.readers.problems import did_you_mean
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.formulation import add_site
+from flexmarket.site.sharing import shared
 
 
 def site_problem(scenario: Scenario, site: str | int = 0) -> Any:
@@ -24,5 +25,5 @@ def site_problem(scenario: Scenario, site: str | int = 0) -> Any:
         hint = did_you_mean(str(site), (home.name for home in scenario.sites))
         raise InputError(f"{scenario.name}: has no site {site!r}{hint}")
     program = Program()
-    add_site(program, homes[site], Detail(np.ones(homes[site].periods, dtype=bool)))
+    add_site(program, shared(homes[site]), Detail(np.ones(homes[site].periods, dtype=bool)))
     return to_pulp(program.matrix(), "site")[0]

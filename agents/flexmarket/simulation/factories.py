@@ -11,6 +11,9 @@ from flexmarket.roles.hems.household import Household
 from flexmarket.scenario.scenario import Scenario
 from flexmarket.site.trajectory import draw_errors
 
+_KELVIN_HOURS_KWH = 10.0
+"""The comfort that one missing kWh can cost: it leaves a tank about 5 K colder for two hours."""
+
 
 def aggregator_config(scenario: Scenario) -> AggregatorConfig:
     """Extract what the aggregator may know: the horizon, the parties and the market's rules."""
@@ -30,7 +33,8 @@ def aggregator_config(scenario: Scenario) -> AggregatorConfig:
         rules=settings.market,
         algorithm=settings.algorithm,
         perfect_forecasts=settings.rolling.is_exact,
-        peak_eur_kwh=max(tariff.peak_eur_kw_month for tariff in tariffs) / hours,
+        surcharge_eur_kwh=max(tariff.peak_eur_kw_month for tariff in tariffs) / hours
+        + _KELVIN_HOURS_KWH * (settings.market.lost_service_eur or 0.0),
     )
 
 
@@ -39,8 +43,9 @@ def households_of(
 ) -> list[Household]:
     """Build one household for each site, with forecast errors drawn from `rng`."""
     sites, rolling = scenario.sites, scenario.settings.rolling
+    price_eur = scenario.settings.market.lost_service_eur
     if rolling.is_exact:
-        return [Household(site, None, solver) for site in sites]
+        return [Household(site, None, solver, price_eur) for site in sites]
     periods, hours = len(scenario.timestamps), scenario.period_hours
     errors = draw_errors(rng, len(sites), periods, hours, *rolling.errors)
-    return [Household(site, error, solver) for site, error in zip(sites, errors, strict=True)]
+    return [Household(*each, solver, price_eur) for each in zip(sites, errors, strict=True)]

@@ -83,12 +83,15 @@ def paying_spread_eur_kwh(site: Site, signal: Signal) -> float:
     return others[0].idle_segment_eur_kwh(*prices_eur_kwh)
 
 
-def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
-    """Add a site's variables and constraints to `program`, and its cost to the objective."""
+def add_site(program: Program, site: Site, detail: Detail, elastic: bool = False) -> SiteModel:
+    """Add a site's variables and constraints to `program`, and its cost to the objective.
+
+    If `elastic`, devices may go short, and the cost is their weighted shortfall alone.
+    """
     models, unrepaired = {}, []
     for each in site.devices:
         known = len(program.integers)
-        models[each.name] = _add_device(program.part(each.name), each, detail)
+        models[each.name] = _add_device(program.part(each.name), each, detail, elastic)
         unrepaired += [] if each.repairs_fractions else program.integers[known:]
     devices = models.values()
     most_bought_kwh = _total(site, (d.max_net_kwh for d in devices)).clip(0, site.import_kwh)
@@ -104,7 +107,7 @@ def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
         per_hour = 1 / site.period_hours
         most_kw = float(most_bought_kwh.max()) * per_hour
         bill_eur += site.peak.add_to(program.part("peak"), bought * per_hour, most_kw)
-    cost_eur = bill_eur + sum(device.cost_eur for device in devices)
+    cost_eur = bill_eur * float(not elastic) + sum(device.cost_eur for device in devices)
     limits_kwh = -most_sold_kwh, most_bought_kwh
     model = SiteModel(site, bought - sold, cost_eur, *limits_kwh, models, unrepaired)
 
@@ -116,10 +119,11 @@ def add_site(program: Program, site: Site, detail: Detail) -> SiteModel:
     return model
 
 
-def _add_device(program: Program, device: Device, detail: Detail) -> DeviceModel:
+def _add_device(program: Program, device: Device, detail: Detail, elastic: bool) -> DeviceModel:
     """Add a device's model. An uncontrolled device enters as a fixed load with a fixed cost."""
     if not device.uncontrolled:
-        return device.add_to(program.checked() if device.source else program, detail)
+        add = device.add_elastic if elastic else device.add_to
+        return add(program.checked() if device.source else program, detail)
     setpoints = device.resting()
     run = device.replay(setpoints)
     net_kwh, cost_eur = run.net_kwh, np.zeros(device.periods) + run.energy_eur + run.ageing_eur

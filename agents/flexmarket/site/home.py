@@ -1,14 +1,15 @@
 """The data of a site: one home behind one grid connection."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from flexmarket.base import Array
-from flexmarket.devices.device import Device, Headroom
+from flexmarket.devices.device import Device, FlexibleLoad, Headroom
 from flexmarket.site.cap import PowerCap
 from flexmarket.site.peak import PeakCharge
 
@@ -27,29 +28,68 @@ class Site:
     export_kw: float = 25.0
     cap: PowerCap | None = None
     peak: PeakCharge | None = None
+    is_shared: bool = field(default=False, init=False)
+    """Whether the devices have their parts of the connection from `allotted`."""
 
     def __post_init__(self) -> None:
         """Give each device, by priority, the connection capacity that earlier ones leave free.
 
         All devices can then follow their `resting` setpoints together within the grid limits.
         """
+        vars(self)["devices"] = self._connected({})
+
+    def allotted(self, net_kwh: Mapping[str, Array]) -> Self:
+        """Return a copy in which each load is sure of its net load in one feasible schedule.
+
+        A battery gets what the others leave, and has to supply what they take beyond the limit.
+
+        Args:
+            net_kwh: The net load of each device in that schedule, by name.
+        """
+        others_kwh = {
+            device.name: net_kwh[device.name]
+            for device in self.devices
+            if device.name in net_kwh and not (device.is_buffer or np.any(device.supply_kwh))
+        }
+        site = self._with(self._connected(others_kwh))
+        vars(site)["is_shared"] = True
+        return site
+
+    def untargeted(self) -> Self:
+        """Like `open_ended`, but each device keeps its part of the connection."""
+        return self._with(d if d.uncontrolled else d.open_ended() for d in self.devices)
+
+    def _with(self, devices: Iterable[Device]) -> Self:
+        """Return a copy with these devices, without sharing out the connection again."""
+        site = copy(self)
+        vars(site)["devices"] = tuple(devices)
+        return site
+
+    def _connected(self, allotted_kwh: Mapping[str, Array]) -> tuple[Device, ...]:
+        """Tell each device its headroom. Those in `allotted_kwh` come first, and take that much."""
         pv_kwh = self.deliverable_pv_kwh
         spare_kwh = self.import_kwh + pv_kwh - self.load_kwh
         outlet_kwh, surplus_kwh = self.export_kwh + self.load_kwh, pv_kwh - self.load_kwh
         under_cap_kwh = None if self.cap is None else self.cap_kwh + surplus_kwh
         connected = {}
-        for device in sorted(self.devices, key=lambda d: d.priority) if self.periods else ():
+        in_turn = sorted(self.devices, key=lambda d: (d.name not in allotted_kwh, d.priority))
+        for device in in_turn if self.periods else ():
             left_kwh = under_cap_kwh if device.is_capped else None
             most_kwh = spare_kwh if left_kwh is None else np.minimum(spare_kwh, left_kwh)
             own = device
             if own.is_coupled:
                 own, outlet_kwh = own.beside(self.devices), outlet_kwh.clip(max=own.throughput_kwh)
-            own = own.connected(Headroom(most_kwh, outlet_kwh, surplus_kwh))
-            connected[own.name], taken_kwh = own, own.reserved_kwh
+            taken_kwh: Array | float | None = allotted_kwh.get(own.name)
+            if taken_kwh is None:
+                own = own.connected(Headroom(most_kwh, outlet_kwh, surplus_kwh))
+                taken_kwh = own.reserved_kwh
+            elif isinstance(own, FlexibleLoad) and not own.uncontrolled:
+                own = replace(own, spare_kwh=allotted_kwh[own.name])
+            connected[own.name] = own
             under_cap_kwh = under_cap_kwh if left_kwh is None else left_kwh - taken_kwh
             spare_kwh, outlet_kwh = spare_kwh - taken_kwh, outlet_kwh + taken_kwh
             surplus_kwh = surplus_kwh - taken_kwh * own.uncontrolled
-        vars(self)["devices"] = tuple(connected.get(d.name, d) for d in self.devices)
+        return tuple(connected.get(d.name, d) for d in self.devices)
 
     @property
     def periods(self) -> int:

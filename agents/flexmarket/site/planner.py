@@ -20,6 +20,7 @@ from flexmarket.site.faults import check_plugin_models, check_replays, verified_
 from flexmarket.site.formulation import SiteModel, add_signal, add_site, paying_spread_eur_kwh
 from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule, replayed, shifted
+from flexmarket.site.sharing import shared
 from flexmarket.site.signal import Signal
 
 _BREACH_FACTOR = 1e3
@@ -45,7 +46,7 @@ def plan(site: Site, signal: Signal | None, solver: SolverSettings) -> Answer:
     Raises InputError if no schedule keeps the site within its grid limits or a plug-in is faulty,
     and FlexmarketError if the solver fails.
     """
-    signal = signal or Signal.none(site.periods)
+    site, signal = shared(site), signal or Signal.none(site.periods)
     if signal.max_nodes == 0:
         detail = Detail(np.zeros(site.periods, bool), first_detail(site, signal).spread_eur_kwh)
         model, program = site_program(site, signal, detail, elastic=True)

@@ -7,11 +7,9 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.devices.device import Columns
-from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.site.home import Site
-from flexmarket.site.planner import plan
-from flexmarket.site.schedule import Schedule, replayed
-from flexmarket.site.signal import Signal
+from flexmarket.site.schedule import Schedule
+from flexmarket.site.sharing import shared
 
 _MEMORY_HOURS = 3.0
 """The time lag at which the autocorrelation of forecast errors falls to 1/e."""
@@ -39,16 +37,17 @@ class Trajectory:
         """
         truth = self.rest.until(periods)
         if errors is None:
-            return truth
+            return shared(truth)
         ahead_hours = truth.period_hours * np.arange(1, periods + 1)
         reach = np.sqrt(np.minimum(ahead_hours / _FULL_ERROR_HOURS, 1.0))
         now = {name: reach * each[self.period :][:periods] for name, each in errors.items()}
         load_kwh = truth.load_kwh * np.exp(now["load"])
-        return replace(
+        forecast = replace(
             truth,
             load_kwh=np.minimum(load_kwh, np.maximum(truth.load_kwh, truth.import_kwh)),
             devices=tuple(device.forecast(now) for device in truth.devices),
         )
+        return shared(forecast)
 
     def is_level_with(self, other: Self, tolerance: float = 0.0) -> bool:
         """Return whether each device, and the month's peak, is the same in both trajectories.
@@ -66,22 +65,6 @@ class Trajectory:
         """Return the trajectory after `schedule`, which must be feasible on the true data."""
         rest = self.rest.later(schedule.net_kwh, lambda d: d.after(schedule.runs[d.name]))
         return type(self)(rest, self.period + len(schedule.net_kwh))
-
-
-def followed(site: Site, planned: Schedule) -> Schedule | None:
-    """Carry out a plan made on a forecast. Return None if the true `site` makes it break a limit.
-
-    Each device follows the plan as far as it can, and the forecast error shows at the meter.
-    """
-    controlled = (device for device in site.devices if not device.uncontrolled)
-    return replayed(site, {d.name: d.follow(planned.runs[d.name]) for d in controlled})
-
-
-def improvised(site: Site, planned: Schedule, solver: SolverSettings) -> Schedule:
-    """Solve for the schedule of the true `site` that is nearest to the planned net load."""
-    net_kwh = planned.net_kwh
-    near = replace(Signal.none(site.periods), min_net_kwh=net_kwh, max_net_kwh=net_kwh)
-    return plan(site, near, solver).schedule
 
 
 def _is_same(one: Any, other: Any, tolerance: float) -> bool:

@@ -17,6 +17,7 @@ from flexmarket.optimisation.solver import SolverSettings, solve
 from flexmarket.site.formulation import SiteModel, add_site
 from flexmarket.site.home import Site
 from flexmarket.site.planner import plan
+from flexmarket.site.sharing import shared
 from flexmarket.site.signal import Signal
 
 _SOLVER_SHARE = 0.9
@@ -49,7 +50,8 @@ class JointProblem:
 
     def __init__(self, search: Search, sites: Mapping[str, Site], time_limit_s: float) -> None:
         rows, settings = search.matrix, search.settings
-        self._rows, self._sites, self._time_limit_s = rows, sites, time_limit_s
+        self._rows, self._time_limit_s = rows, time_limit_s
+        self._sites = {name: shared(site) for name, site in sites.items()}
         self._gap = _SOLVER_SHARE * settings.gap / (1 + settings.gap)
         self._gap_eur = _SOLVER_SHARE * settings.gap_eur
         self._details = {name: Detail(self._waste_pays(name)) for name in sites}

@@ -25,6 +25,7 @@ from flexmarket.devices.device import (
     Leeway,
     Profile,
     Trace,
+    Weight,
     check_at_most,
 )
 from flexmarket.devices.pv import Panels
@@ -90,6 +91,10 @@ class Storage(Device):
 
     def open_ended(self) -> Self:
         return replace(self, target_kwh=0.0)
+
+    @property
+    def is_buffer(self) -> bool:
+        return not self.uncontrolled
 
     def connected(self, headroom: Headroom) -> Self:
         target_kwh = 0.0 if self.uncontrolled else self.target_kwh
@@ -257,10 +262,21 @@ class Storage(Device):
     # The program
 
     def add_to(self, program: Program, detail: Detail) -> DeviceModel:
+        return self._modelled(program, detail)[0]
+
+    def add_elastic(self, program: Program, detail: Detail) -> DeviceModel:
+        model, soc = self.open_ended()._modelled(program, detail)
+        missed = program.variables("missed", 1)
+        program.at_least("target", soc[-1:] + missed, self.settings.within_reach(self.target_kwh))
+        at_end = missed.gathered(np.array([self.periods - 1]), self.periods)
+        return replace(model, cost_eur=at_end * Weight.TARGET)
+
+    def _modelled(self, program: Program, detail: Detail) -> tuple[DeviceModel, Expression]:
+        """Add the battery to the program. Return its model and its state of charge."""
         if not self.settings.power_kw:
             soc = Expression.of(np.full(self.periods, self.start.soc_kwh))
             ageing_eur = self._calendar_ageing(soc, soc)
-            return DeviceModel(soc * 0.0, 0.0, 0.0, lambda _: self.resting(), ageing_eur)
+            return DeviceModel(soc * 0.0, 0.0, 0.0, lambda _: self.resting(), ageing_eur), soc
         charge, discharge = add_inverter(program, self._charging, self._discharging, detail.exact)
         soc = self._soc_within_band(program)
         before = soc.previous(self.start.soc_kwh)
@@ -273,7 +289,7 @@ class Storage(Device):
         if self.settings.most_charge_kw < self.settings.power_kw:
             program.at_most("charge_power", charge.ac_kwh, self._most_charge_kwh)
         net = charge.ac_kwh - discharge.ac_kwh
-        return DeviceModel(
+        model = DeviceModel(
             net,
             -self._rated_kwh,
             self._most_charge_kwh,
@@ -284,6 +300,7 @@ class Storage(Device):
             taking=charge.switches,
             giving=discharge.switches,
         )
+        return model, soc
 
     def idle_segment_eur_kwh(self, buy_eur_kwh: Array, sell_eur_kwh: Array) -> float:
         """Guess the cost of the first ageing segment that is not worth cycling; inf if all are.

@@ -1,5 +1,6 @@
 """A home's electric cars, each at its own charger, through a series of charging sessions."""
 
+import math
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,9 +23,10 @@ from flexmarket.devices.device import (
     Home,
     Shortfall,
     Trace,
+    Weight,
     check_at_most,
 )
-from flexmarket.devices.ev.model import add_stays, by_stay, slots
+from flexmarket.devices.ev.model import add_elastic_stays, add_stays, by_stay, last_slots, slots
 from flexmarket.devices.ev.settings import Charger
 from flexmarket.devices.ev.sharing import shared_out
 from flexmarket.devices.ev.stay import Stay, stays_of
@@ -47,6 +49,7 @@ class Car(FlexibleLoad):
     title = "Cars"
     Table = Charger
     repairs_fractions = True
+    service_rank = 1
     result_columns: ClassVar = dict.fromkeys(("ev_kwh", "ev_due_kwh", "ev_short_kwh"), 0.0)
     shortfalls: ClassVar = {"ev_short_kwh": Shortfall("kWh", "charging")}
     figure: ClassVar = {
@@ -124,6 +127,15 @@ class Car(FlexibleLoad):
             sessions.append((ChargingSession(first_h, free_h[car], energy_kwh), car))
         return self._with(sessions)
 
+    def catching_up(self, planned: DeviceRun, behind: Columns) -> DeviceRun:
+        """Add what each car that is plugged in has missed in its stay to the first period."""
+        lanes_kwh, behind_kwh = (_lanes_kwh(c, self._lane_count) for c in (planned.columns, behind))
+        for stay in self._alone:
+            past = math.ceil(round(stay.waited_hours[0] / self.period_hours, 9))
+            if past and not stay.periods[0]:
+                lanes_kwh[stay.car, 0] += behind_kwh[stay.car :: self.car_count, -past:].sum()
+        return replace(planned, columns=_as_columns(lanes_kwh))
+
     def follow(self, planned: DeviceRun) -> Columns:
         """Charge each car to catch up with its planned cumulative energy while it is plugged in."""
         lanes_kwh, steps = _lanes_kwh(planned.columns), {}
@@ -146,16 +158,24 @@ class Car(FlexibleLoad):
         return self.resting()["ev_kwh"]
 
     @property
+    def is_rationed(self) -> bool:
+        return any(
+            ceiling_kwh[-1] > stay.unlimited.ceiling_kwh(self.is_open_ended)[-1] + TOLERANCE_KWH
+            for stay, ceiling_kwh in zip(self._stays, self._ceilings_kwh, strict=True)
+            if (stay.spare_kwh < stay.most_kwh).any()
+        )
+
+    @property
     def wear_eur_kwh(self) -> float:
         return self.settings.wear_eur_kwh * self.settings.v2g
 
     @classmethod
     def describe(cls, devices: Sequence[Self]) -> str:
-        stays = [stay for device in devices for stay in device._stays]
+        stays = [stay for device in devices for stay in device._alone]
         due_kwh = sum(stay.due_kwh for stay in stays)
-        short = sum(stay.due_kwh - stay.earliest_kwh.sum() > TOLERANCE_KWH for stay in stays)
+        short = sum(stay.due_kwh - stay.most_kwh.sum() > TOLERANCE_KWH for stay in stays)
         sessions = f"{len(stays):,} charging sessions that are due {due_kwh:,.6g} kWh"
-        return f"{super().describe(devices)}, with {sessions}; {short:,} cannot get it all"
+        return f"{super().describe(devices)}, with {sessions}; {short:,} are too short for that"
 
     # The sessions
 
@@ -206,8 +226,7 @@ class Car(FlexibleLoad):
         lanes_kwh = np.zeros((self._lane_count, self.periods))
         for stay, lanes, kwh in zip(self._alone, self._lanes, steps_kwh, strict=True):
             lanes_kwh[lanes, stay.periods] = kwh
-        further = {_lane_column(lane): lanes_kwh[lane] for lane in range(1, len(lanes_kwh))}
-        return {"ev_kwh": lanes_kwh.sum(axis=0), **further}
+        return _as_columns(lanes_kwh)
 
     def _steps_kwh(self, setpoints: Columns) -> list[Array]:
         """Convert setpoints to each stay's energies."""
@@ -245,6 +264,27 @@ class Car(FlexibleLoad):
             cost_eur.gathered(periods, self.periods),
             wastes=wastes,
         )
+
+    def add_elastic(self, program: Program, detail: Detail) -> DeviceModel:
+        if not (stays := [stay.unlimited for stay in self._alone]):
+            return self.add_to(program, detail)
+        periods, lasts = slots(stays, "periods").astype(np.intp), last_slots(stays)
+        (charge, _, due), lost = add_elastic_stays(program, stays)
+        behind = program.variables("behind", len(stays))
+        goals_kwh = np.array([stay.ceiling_kwh(self.is_open_ended)[-1] for stay in stays])
+        program.at_least("share", behind, due[lasts] - goals_kwh)
+        shortfall = lost * Weight.CHARGING + behind * Weight.SHARE
+
+        def setpoints(solution: Solution) -> Columns:
+            parts = zip(stays, by_stay(stays, solution.value(charge).clip(min=0)), strict=True)
+            return self._by_period([s.nearest(kwh, s.due_kwh - kwh.sum()) for s, kwh in parts])
+
+        most_kwh = np.bincount(periods, slots(stays, "most_kwh"), self.periods).astype(float)
+        net, cost = (
+            charge.gathered(periods, self.periods),
+            shortfall.gathered(periods[lasts], self.periods),
+        )
+        return DeviceModel(net, 0.0, most_kwh, setpoints, cost)
 
     def _setpoints(self, net: Expression, solution: Solution) -> Columns:
         wanted_kwh = by_stay(self._stays, solution.value(net))
@@ -290,6 +330,12 @@ def _paired(
 
 def _lane_column(lane: int) -> str:
     return f"ev_lane{lane}_kwh"
+
+
+def _as_columns(lanes_kwh: Array) -> Columns:
+    """Convert the energy of each lane in each period to setpoints."""
+    further = {_lane_column(lane): lanes_kwh[lane] for lane in range(1, len(lanes_kwh))}
+    return {"ev_kwh": lanes_kwh.sum(axis=0), **further}
 
 
 def _lanes_kwh(setpoints: Columns, least: int = 1) -> Array:

@@ -4,13 +4,14 @@ Each vector has one entry for each slot: a period of one stay. The stays follow 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.devices.ev.stay import Stay
-from flexmarket.optimisation.program import Expression, Mask, Program
+from flexmarket.optimisation.program import Expression, Indices, Mask, Program
 
 
 class Flows(NamedTuple):
@@ -29,6 +30,11 @@ def slots(stays: Sequence[Stay], name: str) -> Array:
 def by_stay(stays: Sequence[Stay], values: Array) -> list[Array]:
     """Split one value for each slot into an array for each stay."""
     return np.split(values, np.cumsum([len(stay.periods) for stay in stays])[:-1])
+
+
+def last_slots(stays: Sequence[Stay]) -> Indices:
+    """Return the index of each stay's last slot."""
+    return np.asarray(np.cumsum([len(stay.periods) for stay in stays]) - 1)
 
 
 def add_stays(program: Program, stays: Sequence[Stay], ceiling_kwh: Array, exact: Mask) -> Flows:
@@ -62,6 +68,20 @@ def add_stays(program: Program, stays: Sequence[Stay], ceiling_kwh: Array, exact
         program.at_most("discharge_limit", discharge[exact], gives * most_kwh)
         program.at_most("one_direction", charges + gives, 1.0)
     return flows
+
+
+def add_elastic_stays(program: Program, stays: Sequence[Stay]) -> tuple[Flows, Expression]:
+    """Add stays that may end short, without V2G. Return their flows, and each one's lost energy.
+
+    Energy is lost if it is still needed at a stay's end, and cannot be charged after the plan.
+    """
+    charger = stays[0].charger.model_copy(update={"v2g": False})
+    one_way, counts = [replace(s, charger=charger) for s in stays], [len(s.periods) for s in stays]
+    ceiling_kwh = np.repeat([stay.due_kwh for stay in stays], counts)
+    flows = add_stays(program, one_way, ceiling_kwh, np.zeros(sum(counts), dtype=bool))
+    lost, later_kwh = program.variables("lost", len(stays)), [stay.later_kwh for stay in stays]
+    program.at_least("loss", lost, flows.due[last_slots(stays)] - np.array(later_kwh))
+    return flows, lost
 
 
 def _least_power(

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.devices.device import TOLERANCE_KWH
-from flexmarket.devices.ev.model import add_stays, by_stay, slots
+from flexmarket.devices.ev.model import add_elastic_stays, by_stay, slots
 from flexmarket.devices.ev.stay import Stay
 from flexmarket.optimisation.program import Precision, Program
 from flexmarket.optimisation.solver import SolverSettings, solve
@@ -63,24 +63,19 @@ def _lost_kwh(stays: Sequence[Stay]) -> float:
     return sum(max(s.due_kwh - float(s.earliest_kwh.sum()) - s.later_kwh, 0.0) for s in stays)
 
 
-def _solved(group: Sequence[Stay], spare_kwh: Array) -> list[Stay] | None:
-    """Minimise the energy lost, then the delay. `spare_kwh` begins with the group's first period.
+def _solved(stays: Sequence[Stay], spare_kwh: Array) -> list[Stay] | None:
+    """Minimise the energy lost, then the delay. `spare_kwh` begins with the first stay's arrival.
 
     Returns None if the search finds no solution.
     """
-    charger = group[0].charger.model_copy(update={"v2g": False})
-    stays, program = [replace(stay, charger=charger) for stay in group], Program()
-    counts = [len(stay.periods) for stay in stays]
-    ceiling_kwh = np.repeat([stay.due_kwh for stay in stays], counts)
-    charge, _, due = add_stays(program, stays, ceiling_kwh, np.zeros(sum(counts), dtype=bool))
+    program = Program()
+    (charge, _, due), lost = add_elastic_stays(program, stays)
     places = (slots(stays, "periods") - stays[0].periods[0]).astype(np.intp)
     program.at_most("spare", charge.gathered(places, len(spare_kwh)), spare_kwh)
-    lost, later_kwh = program.variables("lost", len(stays)), [s.later_kwh for s in stays]
-    program.at_least("loss", lost, due[np.cumsum(counts) - 1] - np.array(later_kwh))
     program.minimise(lost * _LOSS_WEIGHT)
     program.minimise(due * (1 / len(spare_kwh)))
     solution = solve(program, SolverSettings(name="highs"), _PRECISION, small=True)
     if solution.values is None:
         return None
     parts_kwh = by_stay(stays, solution.value(charge).clip(min=0))
-    return [replace(stay, spare_kwh=kwh) for stay, kwh in zip(group, parts_kwh, strict=True)]
+    return [replace(stay, spare_kwh=kwh) for stay, kwh in zip(stays, parts_kwh, strict=True)]

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -102,6 +102,11 @@ class Stay:
             later_kwh = self.later_kwh
         ceiling_kwh[-1] = min(ceiling_kwh[-1], later_kwh)
         return np.asarray(np.maximum(ceiling_kwh, self.due_after(self.earliest_kwh)))
+
+    @property
+    def unlimited(self) -> Self:
+        """The stay as it would be if the connection always allowed the charger's full power."""
+        return replace(self, spare_kwh=self.most_kwh)
 
     def under_least_kwh(self, steps_kwh: Array) -> Array:
         """Return how far each period's energy is from being either zero or at least `least_kwh`.

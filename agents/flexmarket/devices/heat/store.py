@@ -21,6 +21,7 @@ from flexmarket.devices.device import (
     FlexibleLoad,
     Home,
     Profile,
+    Weight,
     check_at_most,
 )
 from flexmarket.devices.heat.band import Limit, band_at_ends_c, check_order
@@ -76,6 +77,7 @@ class HeatStore(FlexibleLoad):
     """A heater and a store with one temperature, which must stay within a comfort band."""
 
     repairs_fractions = True
+    service_rank = 2
     store: ClassVar[str]
     """The prefix of the temperature's column names: "room" or "tank"."""
 
@@ -100,7 +102,7 @@ class HeatStore(FlexibleLoad):
         if not (np.ptp(settings.min_c) or np.ptp(settings.max_c)):
             return store
         band_c = band_at_ends_c(settings.min_c, settings.max_c, home.clock_hours, home.period_hours)
-        rated = replace(store, spare_kwh=np.full(home.periods, np.inf))._seasonal
+        rated = store._unlimited._seasonal
         drawn_k = store._k_kwh * np.maximum(-np.asarray(store.surroundings().other_heat_kwh), 0)
         low_c = rated.without(drawn_k).band_in_time_c(*band_c)[0]  # no thermostat foresees a bath
         high_c = np.maximum(rated.band_in_time_c(*band_c)[1], low_c)
@@ -132,7 +134,7 @@ class HeatStore(FlexibleLoad):
     def follow(self, planned: DeviceRun) -> Columns:
         """Track the planned temperatures, so that a weather forecast error shows at the meter."""
         aim_c, (low_c, high_c) = planned.columns[f"{self.store}_c"], self._timely_band_c
-        balance = self._seasonal.set_to(self._cools_in(planned.columns))
+        balance = self._unlimited._seasonal.set_to(self._cools_in(planned.columns))
         return self._as_columns(*balance.thermostat(aim_c, low_c, np.maximum(high_c, aim_c)))
 
     def resting(self) -> Columns:
@@ -153,6 +155,14 @@ class HeatStore(FlexibleLoad):
     def reserved_kwh(self) -> Array:
         return self.resting()[f"{self.name}_kwh"]
 
+    @property
+    def is_rationed(self) -> bool:
+        if (self.spare_kwh >= self._rated_kwh).all():
+            return False
+        own, free = self._comfort, self._unlimited._comfort
+        lost_k = np.maximum(free.floor_c - own.floor_c, own.ceiling_c - free.ceiling_c)
+        return bool(np.maximum(lost_k, own.lacking_k - free.lacking_k).max() > TOLERANCE_KWH)
+
     @classmethod
     def describe(cls, devices: Sequence[Self]) -> str:
         power_kw = sum(device.settings.power_kw for device in devices)
@@ -162,6 +172,11 @@ class HeatStore(FlexibleLoad):
     @property
     def _rated_kwh(self) -> float:
         return self.settings.power_kw * self.period_hours
+
+    @cached_property
+    def _unlimited(self) -> Self:
+        """The store as it would be if the connection always allowed its rated power."""
+        return replace(self, spare_kwh=np.full(self.periods, np.inf))
 
     @property
     def _timely_band_c(self) -> tuple[Array, Array]:
@@ -244,13 +259,42 @@ class HeatStore(FlexibleLoad):
         balance, (floor_c, ceiling_c, _, lacking_k) = self._served, self._comfort
         # Hot water is lacking only from an empty tank. A warmer one would gain heat from nowhere.
         ceiling_c = np.where(lacking_k > _EMPTY_K, balance.lowest_c + _EMPTY_K, ceiling_c)
+        electricity, _ = self._add_balance(program, floor_c, ceiling_c)
+        return DeviceModel(electricity, 0.0, self._rated_kwh, partial(self._setpoints, electricity))
+
+    def add_elastic(self, program: Program, detail: Detail) -> DeviceModel:
+        free = self._unlimited
+        electricity, temperature = free._add_balance(program, -np.inf, np.inf)
+        band, target = free.open_ended()._comfort, free._comfort
+        outside_k = program.variables("outside", self.periods)
+        program.at_least("floor", temperature + outside_k, band.floor_c)
+        program.at_most("ceiling", temperature - outside_k, band.ceiling_c)
+        missed_k = program.variables("missed", 1)
+        program.at_least("final_floor", temperature[-1:] + missed_k, target.floor_c[-1])
+        program.at_most("final_ceiling", temperature[-1:] - missed_k, target.ceiling_c[-1])
+        missed_kwh = missed_k * (1 / abs(free._served.gain_k_kwh.item(-1)))
+        shortfall = outside_k * (self.period_hours * Weight.COMFORT)
+        shortfall += missed_kwh.gathered(np.array([self.periods - 1]), self.periods) * Weight.TARGET
+
+        def setpoints(solution: Solution) -> Columns:
+            kwh, least_kwh = solution.value(electricity), free._served.least_kwh
+            kwh = kwh.clip(least_kwh, self._rated_kwh) * (kwh > least_kwh / 2)
+            return self._as_columns(kwh, free._served.cools)
+
+        return DeviceModel(electricity, 0.0, self._rated_kwh, setpoints, shortfall)
+
+    def _add_balance(
+        self, program: Program, floor_c: Array | float, ceiling_c: Array | float
+    ) -> tuple[Expression, Expression]:
+        """Add the heat balance within these limits. Return the electricity and the temperature."""
+        balance = self._served
         electricity = program.variables("electricity", self.periods, upper=self._rated_kwh)
         temperature = program.variables("temperature", self.periods, floor_c, ceiling_c)
         before = temperature.previous(self.start_c) * balance.kept + balance.drift_c
         program.equal("evolution", temperature, before + electricity * balance.gain_k_kwh)
         if balance.least_kwh:
             self._least_power(program, electricity)
-        return DeviceModel(electricity, 0.0, self._rated_kwh, partial(self._setpoints, electricity))
+        return electricity, temperature
 
     def _least_power(self, program: Program, electricity: Expression) -> None:
         """Add binaries for the heater's minimum power and its minimum run time."""

@@ -16,8 +16,8 @@ class AggregatorConfig(MarketConfig):
     algorithm: AlgorithmSettings
     #: Whether the run has no forecast error, so that a reading must match its plan.
     perfect_forecasts: bool = False
-    #: The highest peak charge of any tariff, for one kWh more in the period of the peak.
-    peak_eur_kwh: float = 0.0
+    #: The most that a peak charge or lost service can add to one kWh.
+    surcharge_eur_kwh: float = 0.0
 
     @property
     def is_exact(self) -> bool:

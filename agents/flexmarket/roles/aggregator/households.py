@@ -30,13 +30,16 @@ class HouseholdAccount:
     audit: ReadingAudit = field(default_factory=ReadingAudit)
 
     @classmethod
-    def empty(cls, periods: int, peak_eur_kwh: float = 0.0) -> "HouseholdAccount":
+    def empty(cls, periods: int, surcharge_eur_kwh: float = 0.0) -> "HouseholdAccount":
         """Return the account of a household that has not yet been dispatched.
 
-        `peak_eur_kwh` is the most that a tariff's peak charge can add to one kWh.
+        `surcharge_eur_kwh` is the most that a peak charge or lost service can add to one kWh.
         """
         promised_kwh, delivered_kwh, credited_kwh = np.zeros((3, periods))
-        steered_kwh, audit = np.full((2, periods), np.nan), ReadingAudit(peak_eur_kwh=peak_eur_kwh)
+        steered_kwh, audit = (
+            np.full((2, periods), np.nan),
+            ReadingAudit(surcharge_eur_kwh=surcharge_eur_kwh),
+        )
         return cls(promised_kwh, delivered_kwh, credited_kwh, steered_kwh, audit=audit)
 
     def enter(

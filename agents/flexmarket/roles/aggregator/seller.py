@@ -85,7 +85,7 @@ class PortfolioSeller:
             raise FlexmarketError(f"no site answered the aggregator's call{channel.objection}")
         periods = self._ledger.periods
         accounts |= {
-            s: HouseholdAccount.empty(periods, self._config.peak_eur_kwh)
+            s: HouseholdAccount.empty(periods, self._config.surcharge_eur_kwh)
             for s in plans
             if s not in accounts
         }
@@ -219,7 +219,7 @@ class PortfolioSeller:
         references_kwh = self._ledger.references_kwh
         asked_kwh = {site: references_kwh[site][periods] for site in self._ledger.planned_kwh}
         readings = yield from self.site_channel.meter(
-            asked_kwh, is_exact, self._config.peak_eur_kwh
+            asked_kwh, is_exact, self._config.surcharge_eur_kwh
         )
         for site, account in record.accounts.items():
             if (commitment := record.commitments.get(site)) is None:

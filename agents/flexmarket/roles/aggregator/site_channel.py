@@ -206,14 +206,14 @@ class SiteChannel:
         self,
         references_kwh: Mapping[str, Array],
         perfect_forecasts: bool = False,
-        peak_eur_kwh: float = 0.0,
+        surcharge_eur_kwh: float = 0.0,
     ) -> Script[dict[str, wire.Reading]]:
         """Ask the sites for their meter readings, and return those that arrive.
 
         Args:
             references_kwh: For each site to ask, its reference in the periods that have passed.
             perfect_forecasts: Whether the run has no forecast error.
-            peak_eur_kwh: The most that a tariff's peak charge can add to one kWh.
+            surcharge_eur_kwh: The most that a peak charge or lost service can add to one kWh.
         """
         replies = yield from self._initiator.gather(
             {
@@ -221,7 +221,7 @@ class SiteChannel:
                     conversation=self.conversation,
                     baseline_kwh=series(kwh),
                     perfect_forecasts=perfect_forecasts,
-                    peak_eur_kwh=peak_eur_kwh,
+                    surcharge_eur_kwh=surcharge_eur_kwh,
                 )
                 for site, kwh in references_kwh.items()
             }

@@ -15,6 +15,7 @@ from flexmarket.devices.device import Columns
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.roles.role import Work
 from flexmarket.site.faults import verified_bound
+from flexmarket.site.following import followed, improvised
 from flexmarket.site.history import History
 from flexmarket.site.home import Site
 from flexmarket.site.memory import Memory
@@ -22,7 +23,7 @@ from flexmarket.site.planner import Answer, plan
 from flexmarket.site.relaxation import Estimate, Relaxation
 from flexmarket.site.schedule import Schedule
 from flexmarket.site.signal import BASELINE_EUR, Plan, Signal
-from flexmarket.site.trajectory import Trajectory, followed, improvised
+from flexmarket.site.trajectory import Trajectory
 
 T = TypeVar("T")
 Solving = Generator[Work, Any, T]
@@ -95,13 +96,21 @@ class Household:
         site: The home's true data over the whole run.
         errors: The home's day-ahead forecast errors, or None for perfect forecasts.
         solver: The solver for the home's MILPs.
+        lost_service_eur: The price of a unit of charging or comfort that the market makes the home
+            go without; by default twice its highest price.
     """
 
-    def __init__(self, site: Site, errors: Columns | None, solver: SolverSettings) -> None:
+    def __init__(
+        self,
+        site: Site,
+        errors: Columns | None,
+        solver: SolverSettings,
+        lost_service_eur: float | None = None,
+    ) -> None:
         self.site, self._errors = site, errors
         self._solver = solver
         self.real = self.no_market = Trajectory(site)
-        self.history = History(site.periods)
+        self.history = History(site.periods, lost_service_eur or 2 * site.price_level_eur_kwh)
         self.session: SessionPlans | None = None
         self.effort = Effort()
         #: The period from which the real run may have left the no-market run, and the sum of the
@@ -110,7 +119,7 @@ class Household:
 
     def afresh(self) -> "Household":
         """Return a new household for the same home, at the start of the run."""
-        return Household(self.site, self._errors, self._solver)
+        return Household(self.site, self._errors, self._solver, self.history.lost_service_eur)
 
     def open(
         self, window: slice, tolerance_eur: float = 0.0, estimate: bool = False, keep: bool = False
