@@ -208,6 +208,7 @@ def test_charging_lost_to_an_order_is_a_cost(v2g, price_eur):
     assert totals["lost_service_eur"].to_numpy() == pytest.approx(each_eur * lost_kwh.to_numpy())
     assert result.summary["lost_service_eur"] == pytest.approx(each_eur * lost_kwh.sum())
     assert result.summary["flexibility_cost_eur"] > 0
+    assert f"is priced at EUR {each_eur * lost_kwh.sum():.2f}; the rest" in result.story()
     assert_money_adds_up(result)
 
 

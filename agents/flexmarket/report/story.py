@@ -179,8 +179,8 @@ def _shortfalls(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"No home fell short of {listed}.")
     if (lost_eur := summary.get("lost_service_eur", 0.0)) >= _VISIBLE_EUR:
         lines.append(
-            f"The flexibility cost includes {eur(lost_eur)} for what homes went without because of "
-            "the market, at the price market.lost_service_eur."
+            f"What homes went without because of the market is priced at {eur(lost_eur)}; the rest "
+            f"of the flexibility cost is {eur(summary['flexibility_cost_eur'] - lost_eur)}."
         )
     return lines
 
