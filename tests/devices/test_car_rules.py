@@ -14,9 +14,10 @@ from flexmarket.devices.ev.car import Car
 from flexmarket.devices.ev.settings import Charger
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.roles.disclosure import disclosed, site_of
+from flexmarket.site.following import followed, improvised
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
-from flexmarket.site.trajectory import Trajectory, draw_errors, followed, improvised
+from flexmarket.site.trajectory import Trajectory, draw_errors
 from seeds import seeds
 from sites import home_with
 

@@ -19,9 +19,10 @@ from flexmarket.errors import InputError
 from flexmarket.optimisation.solver import SolverSettings
 from flexmarket.report.words import amount
 from flexmarket.roles.disclosure import disclosed, site_of
+from flexmarket.site.following import followed
 from flexmarket.site.planner import plan
 from flexmarket.site.signal import Signal
-from flexmarket.site.trajectory import Trajectory, followed
+from flexmarket.site.trajectory import Trajectory
 from markets import buyer, run, scenario, window
 from seeds import seeds
 from sites import home_with
