@@ -62,7 +62,8 @@ def test_a_request_at_midnight_is_prepared_the_day_before():
 
 def test_a_late_evening_of_a_later_day_is_traded_once_the_day_after_is_in_view():
     request = window(6, "23:00", "24:00", "down", day=2)
-    _, result = run(buyer("dso", request), horizon__days=3, prices=SPOT, profiles__synthetic=2)
+    settings = {"horizon__days": 3, "profiles__synthetic": 2, "algorithm__gap": 0.008}
+    _, result = run(buyer("dso", request), prices=SPOT, **settings)
     (trade,) = result.summary["trades"]
     assert trade["requested_at"].startswith("2018-06-29T00:00")
     assert trade["cost_eur"] == pytest.approx(result.summary["flexibility_cost_eur"], abs=1e-3)

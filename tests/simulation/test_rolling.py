@@ -54,13 +54,16 @@ def test_three_days_replay_as_one_with_no_jump_in_the_state_of_charge(baseline):
 def test_with_perfect_forecasts_an_order_stays_met_and_costs_what_it_did(kwh):
     dso = buyer("dso", window(kwh), rebound_guard=kwh == 3)
     _, once = run(dso, profiles__synthetic=3)
-    case, result = run(dso, profiles__synthetic=3, rolling__every_periods=5)
-    assert_sound(case, result)
-    assert_orders_met(result)
-    assert not result.summary["warnings"]
-    assert result.summary["flexibility_cost_eur"] == pytest.approx(
-        once.summary["flexibility_cost_eur"], rel=0.02
-    )
+    cost_eur = once.summary["flexibility_cost_eur"]
+    for precision, expected_eur in (
+        ({"algorithm__gap": 0.008}, pytest.approx(cost_eur, rel=0.02)),
+        ({}, pytest.approx(cost_eur, rel=0.02, abs=0.01)),  # good plans: a cent a day
+    ):
+        case, result = run(dso, profiles__synthetic=3, rolling__every_periods=5, **precision)
+        assert_sound(case, result)
+        assert_orders_met(result)
+        assert not result.summary["warnings"]
+        assert result.summary["flexibility_cost_eur"] == expected_eur
 
 
 def test_forecast_error_is_settled_and_replanning_reduces_it():
