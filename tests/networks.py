@@ -23,6 +23,11 @@ def pandapower_net(**tables):
     return {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": net}
 
 
+def with_options(network, **options):
+    """A pandapower file with saved power-flow options."""
+    return network | {"_object": network["_object"] | {"user_pf_options": options}}
+
+
 def load_on(folder, network, buses, overrides=None):
     """Load a scenario with a synthetic home on each of `buses`, and a DSO."""
     sites = flexmarket.load(None, {"profiles.synthetic": len(buses)}).site_names

@@ -145,10 +145,47 @@ def sixty_hertz(net):
     net.f_hz = 60
 
 
+def warm_lines(net):
+    net.line["temperature_degree_celsius"] = [80.0, 20.0, -5.0, 60.0]
+    net.line["alpha"] = [0.0039, 0.004, 0.004, np.nan if IS_3 else 0.0]
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+
+
+def saved_options(net):
+    for change in (tap_lv, open_switches, fused, voltage_dependent):
+        change(net)
+    pp.set_user_pf_options(
+        net,
+        trafo_model="pi",
+        switch_rx_ratio=0.5,
+        voltage_depend_loads=False,
+        neglect_open_switch_branches=True,
+    )
+
+
+def no_angles(net):
+    several_sources(net)
+    net.trafo.loc[1, "shift_degree"] = 149.0
+    pp.set_user_pf_options(net, calculate_voltage_angles=False)
+
+
+def limited_generator(net):
+    pp.create_sgen(net, 4, 0.05, -0.02, scaling=0.5, max_p_mw=0.03, min_q_mvar=-0.005)
+    if IS_3:
+        pp.set_user_pf_options(net, enforce_p_lims=True, enforce_q_lims=True)
+
+
+def second_tap_without_type(net):
+    if IS_3:
+        for key, value in {"side": "hv", "neutral": 0, "step_percent": 2.5, "pos": -2}.items():
+            net.trafo[f"tap2_{key}"] = value
+
+
 NETWORKS = (
     *(tap_hv, tap_lv, tap_without_type, tap_at_an_angle, phase_shifter, phase_shifter_in_percent),
     *(mesh, parallel, open_switches, long_open_cables, fused, out_of_service, several_sources),
     *(background, voltage_dependent, sixty_hertz),
+    *(warm_lines, saved_options, no_angles, limited_generator, second_tap_without_type),
 )
 
 
@@ -162,7 +199,8 @@ def solve(net, folder, most_kw):
     for case_kw in net_kw.T:
         net.load.loc[loads, "p_mw"] = case_kw / 1e3
         net.load.loc[loads, "q_mvar"] = case_kw / 1e3 * np.tan(np.arccos(0.95))
-        pp.runpp(net, calculate_voltage_angles=True, init="dc", tolerance_mva=1e-9, numba=False)
+        angles = net.user_pf_options.get("calculate_voltage_angles", True)
+        pp.runpp(net, calculate_voltage_angles=angles, init="dc", tolerance_mva=1e-9, numba=False)
         branches = {
             name: (percent, first_mw - second_mw)
             for table, ends in (("line", ("from", "to")), ("trafo", ("hv", "lv")))

@@ -11,7 +11,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
-from flexmarket.grid.network import BranchKind
+from flexmarket.grid.network import STIFF_SOURCE_VA, BranchKind
 from flexmarket.grid.topology import Circuit
 from flexmarket.optimisation.program import Indices, Mask
 
@@ -100,8 +100,9 @@ class Grid:
 
     @cached_property
     def is_watched(self) -> Mask:
-        """Whether the voltage limits apply to each bus. They do not apply to a source's bus."""
-        return ~np.isin(np.arange(len(self.buses)), self.source_buses)
+        """Whether the voltage limits apply to each bus. They do not where a source holds it."""
+        held = [s.bus for s in self.circuit.sources if s.short_circuit_va >= STIFF_SOURCE_VA]
+        return ~np.isin(np.arange(len(self.buses)), held)
 
     @cached_property
     def positions(self) -> Array | None:

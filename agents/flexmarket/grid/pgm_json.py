@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 from flexmarket.errors import InputError
-from flexmarket.grid.element import FileElement, read_each, refuse_unmodelled
+from flexmarket.grid.element import FileElement, first_of, read_each, refuse_unmodelled
 from flexmarket.grid.network import (
+    STIFF_SOURCE_VA,
     BranchKind,
     FixedLoad,
     Network,
@@ -20,7 +21,15 @@ from flexmarket.grid.network import (
 #: The file does not state its frequency, and this is power-grid-model's default.
 _FREQUENCY_HZ = 50.0
 _EXPONENTS = {0: 0, 1: 2, 2: 1}  # by LoadGenType
-_STATUSES = ("status", "from_status", "to_status", "status_1", "status_2", "status_3")
+#: An element is out of service if all the statuses of one of these groups are 0.
+_STATUSES = ("status",), ("from_status", "to_status"), ("status_1", "status_2", "status_3")
+#: The attributes that are 8-bit integers, in which −128 marks an absent value.
+_SMALL_INTEGERS = {
+    *(key for group in _STATUSES for key in group),
+    *("tap_side", "tap_pos", "tap_min", "tap_max", "tap_nom", "clock", "type"),
+}
+_ABSENT_INT8, _ABSENT_INT32 = -(2**7), -(2**31)
+_LOADS = ("sym_load", "sym_gen", "asym_load", "asym_gen")
 _REGULATOR = "transformer_tap_regulator"
 
 
@@ -37,8 +46,11 @@ def read_pgm(document: Mapping[str, Any]) -> Network:
         "generic_branch": _generic_branch,
         "source": _source,
         "shunt": _shunt,
-        **dict.fromkeys(("sym_load", "sym_gen", "asym_load", "asym_gen"), _load),
+        **dict.fromkeys(_LOADS, _load),
     }
+    loads = [load for table in _LOADS for load in tables.get(table, [])]
+    if unset := [load for load in loads if not load.has("p_specified")]:
+        network.warnings.append(f"there is no p_specified for {first_of(unset)}, so it counts as 0")
     for table, read in readers.items():
         read_each(tables.pop(table, []), partial(read, network))
     if tables.pop(_REGULATOR, None):
@@ -57,12 +69,26 @@ def _tables(document: Mapping[str, Any]) -> dict[str, list[FileElement]]:
             named = [r if isinstance(r, dict) else dict(zip(keys, r, strict=True)) for r in rows]
             tables[table] = [
                 FileElement(table, int(row["id"]), row)
-                for row in named
-                if any([row[key] for key in _STATUSES if key in row] or [True])
+                for row in map(_stated, named)
+                if not any(all(row.get(key) == 0 for key in group) for group in _STATUSES)
             ]
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             raise InputError(f"{table!r} should be a list of elements, each with an id") from None
     return tables
+
+
+def _stated(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a row without the values that power-grid-model takes as absent.
+
+    An infinite rating, which the JSON holds as the text "inf", is no rating either.
+    """
+    return {
+        key: value
+        for key, value in row.items()
+        if value not in (None, _ABSENT_INT32)
+        and not (key in _SMALL_INTEGERS and value == _ABSENT_INT8)
+        and not (key in ("i_n", "sn") and value in ("inf", "+inf", math.inf))
+    }
 
 
 def _node(network: Network, node: FileElement) -> None:
@@ -81,7 +107,7 @@ def _closed(branch: FileElement) -> tuple[bool, bool]:
 
 def _link(network: Network, link: FileElement) -> None:
     if all(_closed(link)):
-        network.ties.append(_ends(network, link))
+        network.links.append(_ends(network, link))
 
 
 def _line(network: Network, line: FileElement) -> None:
@@ -97,12 +123,19 @@ def _line(network: Network, line: FileElement) -> None:
 def _transformer(network: Network, unit: FileElement) -> None:
     ends, rated_va = _ends(network, unit), unit.positive("sn")
     rated_v = unit.positive("u1"), unit.positive("u2")
+    if all(_closed(unit)):
+        network.check_windings(str(unit), ends, rated_v)
     nominal = unit.number("tap_nom", 0)
     lowest, highest = unit.number("tap_min", nominal), unit.number("tap_max", nominal)
     position = sorted((lowest, unit.number("tap_pos", nominal), highest))[1]
+    if position != unit.number("tap_pos", position):
+        network.warnings.append(
+            f"the tap_pos of {unit} is not between its tap_min and tap_max, so it counts as "
+            f"{position:g}"
+        )
     steps = (position - nominal) * (1 if highest > lowest else -1)
     tapped_v = list(rated_v)
-    tapped_v[unit.flag("tap_side", False)] += steps * unit.number("tap_size", 0)
+    tapped_v[unit.flag("tap_side")] += steps * unit.number("tap_size", 0)
 
     def at_tap(key: str) -> float:
         """Interpolate a value linearly from the nominal tap to the last."""
@@ -143,7 +176,7 @@ def _source(network: Network, source: FileElement) -> None:
             source.bus("node", network),
             source.positive("u_ref"),
             source.number("u_ref_angle", 0),
-            source.positive("sk", 1e10),
+            source.positive("sk", STIFF_SOURCE_VA),
             source.number("rx_ratio", 0.1),
         )
     )
@@ -168,4 +201,4 @@ def _load(network: Network, load: FileElement) -> None:
     power_va = complex(total("p_specified"), total("q_specified"))
     power_va *= -1 if load.table.endswith("_gen") else 1
     bus = load.bus("node", network)
-    network.loads.append(FixedLoad(str(load), bus, power_va, _EXPONENTS[int(kind)]))
+    network.loads.append(FixedLoad(str(load), bus, power_va, _EXPONENTS[int(kind)], load.origin))

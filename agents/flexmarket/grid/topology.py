@@ -31,6 +31,7 @@ def energised(network: Network) -> Circuit:
         for b in network.branches
     ]
     _check(network, ties, branches)
+    ties += network.links
     if not (sources := [source for source in network.sources if source.bus in live]):
         raise InputError("the network has no source (ext_grid) in service")
     fused = _groups(network.buses, ties)
@@ -46,14 +47,16 @@ def energised(network: Network) -> Circuit:
                 "source supplies; connect the island, or take it out of service"
             )
     loads = [load._replace(bus=at[load.bus]) for load in network.loads if load.bus in at]
+    buses = [network.buses[index] for index in order]
+    for index, position in at.items():
+        buses[position] = _with_limits_of(buses[position], network.buses[index])
     carrying = []
     for branch in branches:
         ends = [at.get(branch.ends[side]) if branch.closed[side] else None for side in (0, 1)]
         if ends[0] is not None and ends[1] is not None and ends[0] != ends[1]:
-            carrying.append(branch._replace(ends=(ends[0], ends[1])))
+            carrying.append(_moved(branch, network, (ends[0], ends[1]), buses))
         else:
             loads += _no_load(network, branch, ends)
-    buses = [network.buses[index] for index in order]
     bus_names = _unique([network.buses[i].name or f"bus {i}" for i in order], list(order))
     names = _unique([branch.name for branch in carrying], range(len(carrying)))
     return Circuit(
@@ -65,6 +68,35 @@ def energised(network: Network) -> Circuit:
     )
 
 
+def _with_limits_of(bus: NetworkBus, merged: NetworkBus) -> NetworkBus:
+    """Return `bus` with the tighter of its own voltage limits and those of a bus merged into it."""
+    if merged.min_voltage_pu is None and merged.max_voltage_pu is None:
+        return bus
+    return bus._replace(
+        min_voltage_pu=max(filter(None, (bus.min_voltage_pu, merged.min_voltage_pu)), default=None),
+        max_voltage_pu=min(filter(None, (bus.max_voltage_pu, merged.max_voltage_pu)), default=None),
+    )
+
+
+def _moved(
+    branch: NetworkBranch, network: Network, ends: tuple[int, int], buses: Sequence[NetworkBus]
+) -> NetworkBranch:
+    """Connect a branch to the merged `buses` at the positions `ends`, keeping its per-unit values.
+
+    A link may have merged one of the branch's buses into a bus with another rated voltage.
+    """
+    first, second = (
+        buses[new].rated_v / network.buses[old].rated_v
+        for new, old in zip(ends, branch.ends, strict=True)
+    )
+    return branch._replace(
+        ends=ends,
+        series_ohm=branch.series_ohm * second**2,
+        shunt_siemens=branch.shunt_siemens / second**2,
+        rated_a=(branch.rated_a[0] / first, branch.rated_a[1] / second),
+    )
+
+
 def describe_bus(network: Network, index: int) -> str:
     """Return a bus's index and name, for an error message."""
     name = network.buses[index].name
@@ -73,7 +105,7 @@ def describe_bus(network: Network, index: int) -> str:
 
 def _check(network: Network, ties: list[tuple[int, int]], branches: list[NetworkBranch]) -> None:
     lines = [(repr(b.name), b.ends) for b in branches if b.kind == "line" and all(b.closed)]
-    for name, (first, second) in [*lines, *(("a closed switch or link", ends) for ends in ties)]:
+    for name, (first, second) in [*lines, *(("a closed switch", ends) for ends in ties)]:
         if abs(network.buses[first].rated_v / network.buses[second].rated_v - 1) > 1e-6:
             raise InputError(
                 f"{name} joins {describe_bus(network, first)} and {describe_bus(network, second)}"

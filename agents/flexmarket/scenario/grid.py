@@ -1,10 +1,9 @@
 """The `[grid]` table: read or draw the network, and place the sites on it."""
 
 import json
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,20 +11,19 @@ from pydantic import Field, model_validator
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
+from flexmarket.grid.element import first_of
 from flexmarket.grid.feeder import FeederSettings, synthetic_feeder
 from flexmarket.grid.flow import FlowError, Grid
 from flexmarket.grid.network import Network
 from flexmarket.grid.pandapower_json import read_pandapower
 from flexmarket.grid.pgm_json import read_pgm
 from flexmarket.grid.topology import Circuit, describe_bus, energised
-from flexmarket.readers.findings import all_at_once
-from flexmarket.readers.problems import did_you_mean
 from flexmarket.readers.settings import LoadContext
 from flexmarket.readers.sites import Row
 from flexmarket.readers.text import read_text
+from flexmarket.scenario.grid_sites import replace_loads, stated_buses
+from flexmarket.scenario.validation import located
 from flexmarket.site.home import Site
-
-_MOST_HINTS = 20
 
 
 class GridTable(FeederSettings):
@@ -36,8 +34,12 @@ class GridTable(FeederSettings):
     file places each site on it."""
     synthetic: bool = False
     """Draw a radial feeder from the seed, with a bus for each site."""
+    bus_by: Literal["name", "index"] | None = None
+    """What the `bus` column holds. Unset: a bus's name or, if no bus has that name, its index."""
+    homes_on_loads: bool = False
+    """Each site without a `bus` replaces the next low-voltage load of the file."""
     min_voltage_pu: float = Field(Grid.min_voltage_pu, gt=0, le=2)
-    """The lowest voltage allowed at any bus but a source's."""
+    """The lowest voltage allowed at any bus whose voltage no source holds."""
     max_voltage_pu: float = Field(Grid.max_voltage_pu, gt=0, le=2)
     """The highest."""
     max_loading_percent: float = Field(Grid.max_loading_percent, gt=0)
@@ -49,6 +51,8 @@ class GridTable(FeederSettings):
     def _is_consistent(self) -> Self:
         if bool(self.file) == self.synthetic:
             raise ValueError("set exactly one of file and synthetic = true")
+        if self.homes_on_loads and self.synthetic:
+            raise ValueError("homes_on_loads needs a file; the synthetic feeder has no loads")
         if self.min_voltage_pu >= self.max_voltage_pu:
             raise ValueError("min_voltage_pu should be below max_voltage_pu")
         return self
@@ -65,14 +69,20 @@ class GridTable(FeederSettings):
             lines = (f"{file or path}: {line}" for line in str(error).splitlines())
             raise InputError("\n".join(lines)) from None
         written = {name: row for name, row in rows.items() if "bus" in row.texts}
-        if file and (lost := [name for name in sites if name not in written]):
+        lost = [name for name in sites if name not in written]
+        if file and lost and not self.homes_on_loads:
             place = rows[lost[0]].place if lost[0] in rows else path
             others = f", nor have {len(lost) - 1:,} more" * (len(lost) > 1)
             raise InputError(
                 f"{place}: site {lost[0]!r} has no bus{others}; give each site the name or index "
-                f"of a bus of {file.name} in the column 'bus' of sites.file"
+                f"of a bus of {file.name} in the column 'bus' of sites.file, or set "
+                "grid.homes_on_loads = true"
             )
-        placed = _placed(written, network, circuit)
+        placed = stated_buses(written, network, circuit, self.bus_by, findings.warnings)
+        if self.homes_on_loads:
+            with located(f"{path}: ", InputError):
+                on_loads, circuit = replace_loads(lost, network, circuit, findings.warnings)
+            placed |= on_loads
         indices = [placed.get(name, number) for number, name in enumerate(sites, 1)]
         if file:
             findings.warnings += [f"{file.name}: {each}." for each in _doubts(network, circuit)]
@@ -127,35 +137,6 @@ def _network(document: object) -> Network:
     )
 
 
-def _placed(rows: Mapping[str, Row], network: Network, circuit: Circuit) -> dict[str, int]:
-    """The index of each site's bus. A name takes precedence over an index."""
-    named: dict[str, list[int]] = {}
-    for index, bus in network.buses.items():
-        named.setdefault(" ".join(bus.name.split()), []).append(index)
-    placed = {}
-    with all_at_once() as findings:
-        for site, row in rows.items():
-            text = " ".join(row.texts["bus"].split())
-            number = re.fullmatch(r"(?:bus )?([0-9]{1,18})([.,]0+)?", text)
-            by_index = [int(number[1])] if number and int(number[1]) in network.buses else []
-            found, cause = named.get(text) or by_index, ""
-            if not found:
-                hint = did_you_mean(text, named) if len(findings.problems) < _MOST_HINTS else ""
-                cause = f"{text!r}, but no bus has that name or index{hint}"
-            elif len(found) > 1:
-                indices = ", ".join(map(str, found[:5])) + ", ..." * (len(found) > 5)
-                cause = f"{text!r}, which is the name of the buses {indices}; give the index"
-            elif not network.buses[found[0]].in_service:
-                cause = f"{describe_bus(network, found[0])}, which is out of service"
-            elif found[0] not in circuit.position_of:
-                cause = f"{describe_bus(network, found[0])}, on an island that no source supplies"
-            else:
-                placed[site] = found[0]
-            if cause:
-                findings.problems.append(f"{row.place}: site {site!r} is at {cause}")
-    return placed
-
-
 def _doubts(network: Network, circuit: Circuit) -> list[str]:
     """What the file holds that is left out of the flow."""
     doubts = list(network.warnings)
@@ -163,11 +144,8 @@ def _doubts(network: Network, circuit: Circuit) -> list[str]:
         i for i, bus in network.buses.items() if bus.in_service and i not in circuit.position_of
     ]
     if dead:
-        others = f" and {len(dead) - 1:,} more" * (len(dead) > 1)
-        doubts.append(
-            f"left out {describe_bus(network, dead[0])}{others}, which no source supplies"
-        )
-    if unrated := [branch.name for branch in circuit.branches if np.isinf(branch.rated_a).all()]:
-        others = f" and {len(unrated) - 1:,} more" * (len(unrated) > 1)
-        doubts.append(f"there is no rating, and so no loading, for {unrated[0]!r}{others}")
+        names = [describe_bus(network, index) for index in dead]
+        doubts.append(f"left out {first_of(names)}, which no source supplies")
+    if unrated := [repr(b.name) for b in circuit.branches if np.isinf(b.rated_a).all()]:
+        doubts.append(f"there is no rating, and so no loading, for {first_of(unrated)}")
     return doubts
