@@ -17,6 +17,7 @@ class MadeUpGrid(SimpleNamespace):
     """Any `flow`, checked against its limits by the product's own code."""
 
     flow_by_period, excess = Grid.flow_by_period, Grid.excess
+    limits, own_limits = Grid.limits, Grid.own_limits
 
 
 def linear_grid(collapse_kw=np.inf, **changes):
@@ -43,6 +44,7 @@ def linear_grid(collapse_kw=np.inf, **changes):
         "min_voltage_pu": 0.95,
         "max_voltage_pu": 1.05,
         "max_loading_percent": 100.0,
+        "tighter_by": {},
         "is_synthetic": True,
         "flow": flow,
     }

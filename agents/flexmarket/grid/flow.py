@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from flexmarket.optimisation.program import Indices, Mask
 #: A result counts a limit as violated only if it is exceeded by more than this.
 LOADING_TOLERANCE_PERCENT = 0.1
 VOLTAGE_TOLERANCE_PU = 0.0002
+#: The names of a grid's limits, with 1 for an upper limit and −1 for a lower limit.
+LIMIT_SIGNS = {"max_loading_percent": 1, "max_voltage_pu": 1, "min_voltage_pu": -1}
 
 _STEP_KW = 1.0
 _LOAD_TYPES = {0: 0, 1: 2, 2: 1}  # power-grid-model's LoadGenType, by a load's exponent
@@ -60,6 +62,8 @@ class Grid:
         sites: The names of the sites, in the order of the rows that `flow` takes.
         site_bus: The position of each site's bus in `buses`.
         power_factor: A site's reactive power is its net load times tan(acos(power_factor)).
+        tighter_by: For each limit that differs between elements, by its name: how much tighter
+            each element's limit is than the attribute of that name, which is then the loosest.
     """
 
     circuit: Circuit
@@ -70,6 +74,7 @@ class Grid:
     max_loading_percent: float = 100.0
     power_factor: float = 1.0
     is_synthetic: bool = False
+    tighter_by: Mapping[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sizes = (f"{name}={len(getattr(self, name))}" for name in ("buses", "branches", "sites"))
@@ -109,6 +114,25 @@ class Grid:
         """Buses x 2: the file's own coordinates, if every bus has them."""
         positions = [bus.position for bus in self.circuit.buses]
         return None if None in positions else np.array(positions)
+
+    def limits(self, key: str) -> Array:
+        """Return the limit called `key` of each branch or, for a voltage limit, of each bus."""
+        elements = self.branches if key == "max_loading_percent" else self.buses
+        tighter_by = self.tighter_by.get(key, np.zeros(len(elements)))
+        return np.asarray(getattr(self, key) - LIMIT_SIGNS[key] * tighter_by).round(12)
+
+    def own_limits(self, kind: str, index: int) -> dict[str, float]:
+        """Return the limits of one bus or branch that are tighter than the grid's, by name.
+
+        Args:
+            kind: `bus`, or the kind of a branch.
+            index: The element's position in `buses` or in `branches`.
+        """
+        return {
+            key: round(getattr(self, key) - LIMIT_SIGNS[key] * float(by[index]), 12)
+            for key, by in self.tighter_by.items()
+            if key.endswith("_pu") == (kind == "bus") and by[index]
+        }
 
     def by_site(self, net_kwh: Mapping[str, Sequence[float]]) -> Array:
         """Stack net loads in the order of `sites`. A site that is not named has no load."""
@@ -150,8 +174,8 @@ class Grid:
             Four arrays of elements x cases: forward overload, reverse overload, overvoltage and
             undervoltage. A bus without voltage limits has −inf.
         """
-        loading = self.max_loading_percent / tolerance_percent
-        edges_pu = self.max_voltage_pu, -self.min_voltage_pu
+        loading, *edges_pu = (sign * self.limits(key)[:, None] for key, sign in LIMIT_SIGNS.items())
+        loading = loading / tolerance_percent
         band = (np.where(self.is_watched[:, None], pu / tolerance_pu, np.inf) for pu in edges_pu)
         values = flow.by_limit(tolerance_percent, tolerance_pu)
         limits: list[Array | float] = [loading, loading, *band]

@@ -121,7 +121,7 @@ def _violation(found: Sequence[Mapping[str, Any]], limits: Mapping[str, Any], da
     label = element_label(kind, worst["element"])
     text = (
         f"{label[0].upper()}{label[1:]} {verb} {value.format(worst['worst'])} "
-        f"at {when} (limit {limit.format_map(limits)})"
+        f"at {when} (limit {limit.format_map({**limits, **worst})})"
     )
     if others:
         more = count(len(others), f"more {kind}", "more buses" if kind == "bus" else None)

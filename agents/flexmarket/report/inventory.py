@@ -82,6 +82,7 @@ def _grid(scenario: Scenario, grid: Grid) -> Iterator[tuple[str, str]]:
         yield "Background", f"the network's own {text}, in every period"
     band = f"{grid.min_voltage_pu:g} to {grid.max_voltage_pu:g} pu"
     limits = f"{band}, a loading of {grid.max_loading_percent:g} %"
+    limits += ", and tighter for some elements of the file" * bool(grid.tighter_by)
     yield "Limits", f"{limits}; the sites' power factor is {grid.power_factor:g}"
     with suppress(InputError):  # a flow that does not converge is among the scenario's problems
         voltage_pu, loading = grid.flow(bare_net_kw(grid, scenario.sites))

@@ -116,9 +116,9 @@ def summarise_flow(grid: Grid, flow: Flow, timestamps: pd.DatetimeIndex) -> dict
         "violated_periods": int((is_beyond.any(axis=0) | is_unsolved).sum()),
         "unsolved_at": [stamp.isoformat(timespec="minutes") for stamp in timestamps[is_unsolved]],
         "violations": [
-            *_violations("overload", branches, loading_percent, overload, timestamps),
-            *_violations("undervoltage", buses, voltage_pu, undervoltage, timestamps),
-            *_violations("overvoltage", buses, voltage_pu, overvoltage, timestamps),
+            *_violations(grid, "overload", branches, loading_percent, overload, timestamps),
+            *_violations(grid, "undervoltage", buses, voltage_pu, undervoltage, timestamps),
+            *_violations(grid, "overvoltage", buses, voltage_pu, overvoltage, timestamps),
         ],
     }
 
@@ -152,15 +152,24 @@ def violated_periods(result: ResultTables, state: str) -> pd.DatetimeIndex:
     """Return the periods that the summary counts as violated in `state`; none without a grid."""
     if "grid" not in result.summary:
         return pd.DatetimeIndex([])
-    limits, extremes = result.summary["grid"]["limits"], grid_extremes(result, state)
-    slack_pu = limits["voltage_tolerance_pu"]
+    limits, topology = (result.summary["grid"][key] for key in ("limits", "topology"))
+    voltage_pu, loading_percent = grid_values(result, state)
+
+    def limit(key: str, elements: str) -> Array:
+        own = (
+            (limits | each)[key] if each.get("watched", True) else np.nan
+            for each in topology[elements]
+        )
+        return np.fromiter(own, float)
+
+    slack_percent, slack_pu = limits["loading_tolerance_percent"], limits["voltage_tolerance_pu"]
     is_violated = (
-        (extremes["loading"] > limits["max_loading_percent"] + limits["loading_tolerance_percent"])
-        | (extremes["lowest"] < limits["min_voltage_pu"] - slack_pu)
-        | (extremes["highest"] > limits["max_voltage_pu"] + slack_pu)
-        | grid_values(result, state)[0].isna().all(axis=1)
+        (loading_percent > limit("max_loading_percent", "branches") + slack_percent).any(axis=1)
+        | (voltage_pu < limit("min_voltage_pu", "buses") - slack_pu).any(axis=1)
+        | (voltage_pu > limit("max_voltage_pu", "buses") + slack_pu).any(axis=1)
+        | voltage_pu.isna().all(axis=1)
     )
-    return pd.DatetimeIndex(extremes.index[is_violated])
+    return pd.DatetimeIndex(voltage_pu.index[is_violated])
 
 
 def _largest(values: Array) -> float | None:
@@ -169,6 +178,7 @@ def _largest(values: Array) -> float | None:
 
 
 def _violations(
+    grid: Grid,
     violation: str,
     elements: Sequence[tuple[str, str]],
     values: Array,
@@ -187,6 +197,7 @@ def _violations(
                 "worst": float(values[index, worst]),
                 "at": timestamps[worst].isoformat(timespec="minutes"),
                 "periods": int(np.count_nonzero(excess[index])),
+                **grid.own_limits(kind, int(index)),
             }
 
 
@@ -203,16 +214,17 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
     left = summary["metered"]["violations"]
     limits = summary["limits"]
     for violation, wording, limit in (
-        ("overload", "is loaded to {:.1f} %", f"above {limits['max_loading_percent']:g} %"),
-        ("undervoltage", "is at {:.4f} pu", f"below {limits['min_voltage_pu']:g} pu"),
-        ("overvoltage", "is at {:.4f} pu", f"above {limits['max_voltage_pu']:g} pu"),
+        ("overload", "is loaded to {:.1f} %", "above {max_loading_percent:g} %"),
+        ("undervoltage", "is at {:.4f} pu", "below {min_voltage_pu:g} pu"),
+        ("overvoltage", "is at {:.4f} pu", "above {max_voltage_pu:g} pu"),
     ):
         if found := [each for each in left if each["violation"] == violation]:
             worst = found[0]
             others = f" It is the worst of {len(found)} such elements." * (len(found) > 1)
             yield (
                 f"As metered, {element_label(worst['kind'], worst['element'])} "
-                f"{wording.format(worst['worst'])} at {_clock(worst['at'])}, {limit}.{others}"
+                f"{wording.format(worst['worst'])} at {_clock(worst['at'])}, "
+                f"{limit.format_map(limits | worst)}.{others}"
             )
 
 
@@ -241,12 +253,15 @@ def _topology(grid: Grid) -> dict[str, Any]:
                 "source": index in sources,
                 "watched": bool(grid.is_watched[index]),
                 "position": positions[index],
+                **grid.own_limits("bus", index),
             }
             for index, name in enumerate(grid.buses)
         ],
         "branches": [
-            {"name": name, "kind": kind, "from": start, "to": end}
-            for name, kind, (start, end) in zip(grid.branches, grid.branch_kinds, ends, strict=True)
+            {"name": name, "kind": kind, "from": start, "to": end, **grid.own_limits(kind, index)}
+            for index, (name, kind, (start, end)) in enumerate(
+                zip(grid.branches, grid.branch_kinds, ends, strict=True)
+            )
         ],
     }
 

@@ -14,6 +14,7 @@ from flexmarket.errors import InputError
 from flexmarket.grid.element import first_of
 from flexmarket.grid.feeder import FeederSettings, synthetic_feeder
 from flexmarket.grid.flow import FlowError, Grid
+from flexmarket.grid.limits import with_own_limits
 from flexmarket.grid.network import Network
 from flexmarket.grid.pandapower_json import read_pandapower
 from flexmarket.grid.pgm_json import read_pgm
@@ -39,7 +40,8 @@ class GridTable(FeederSettings):
     homes_on_loads: bool = False
     """Each site without a `bus` replaces the next low-voltage load of the file."""
     min_voltage_pu: float = Field(Grid.min_voltage_pu, gt=0, le=2)
-    """The lowest voltage allowed at any bus whose voltage no source holds."""
+    """The lowest voltage allowed at any bus whose voltage no source holds. Unless one of these
+    three limits is set, an element's own limit in the file takes the place of its default."""
     max_voltage_pu: float = Field(Grid.max_voltage_pu, gt=0, le=2)
     """The highest."""
     max_loading_percent: float = Field(Grid.max_loading_percent, gt=0)
@@ -86,7 +88,7 @@ class GridTable(FeederSettings):
         indices = [placed.get(name, number) for number, name in enumerate(sites, 1)]
         if file:
             findings.warnings += [f"{file.name}: {each}." for each in _doubts(network, circuit)]
-        return Grid(
+        grid = Grid(
             circuit,
             tuple(sites),
             np.array([circuit.position_of[index] for index in indices], dtype=np.intp),
@@ -96,6 +98,8 @@ class GridTable(FeederSettings):
             self.power_factor,
             self.synthetic,
         )
+        with located(f"{file or path}: ", InputError):
+            return with_own_limits(grid, self.model_fields_set)
 
 
 def bare_net_kw(grid: Grid, sites: Sequence[Site]) -> Array:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Literal
 
-from flexmarket.errors import InputError
 from flexmarket.grid.network import Network
 from flexmarket.grid.topology import Circuit, describe_bus
 from flexmarket.readers.findings import all_at_once
@@ -93,7 +92,7 @@ def replace_loads(
         and network.buses[load.bus].rated_v <= _LOW_VOLTAGE_V
     }
     if not buses:
-        raise InputError(
+        raise ValueError(
             "grid.homes_on_loads: the network has no load in service at 1 kV or less; give each "
             "site a bus in the column 'bus' of sites.file"
         )

@@ -24,6 +24,14 @@ function feeder({ buses, branches, limits, times, states, before, worst, is_cut 
   ];
   const UNRATED = { colour: "#999999", width: 1.5 };
   const classOf = (classes, value) => (value === null ? UNRATED : classes.find((each) => value <= each.top));
+  // An element has limits of its own where the network file gives it tighter ones.
+  function beyondOwnBand(bus, value) {
+    if (value !== null && value < bus.min_voltage_pu - limits.voltage_tolerance_pu) return VOLTAGES[0];
+    return value > bus.max_voltage_pu + limits.voltage_tolerance_pu ? VOLTAGES.at(-1) : null;
+  }
+  if (buses.some((bus) => bus.min_voltage_pu || bus.max_voltage_pu)) {
+    for (const kind of [VOLTAGES[0], VOLTAGES.at(-1)]) kind.label += " or its own limit";
+  }
 
   const { set, draw } = drawing;
   const stroke = (kind) => ({ stroke: kind.colour, "stroke-width": kind.width, "stroke-dasharray": kind.dashes ?? "none" });
@@ -89,11 +97,11 @@ function feeder({ buses, branches, limits, times, states, before, worst, is_cut 
         element.firstChild.textContent = title;
       };
       branches.forEach((branch, index) => {
-        const value = loading[index], kind = classOf(LOADINGS, value);
+        const value = loading[index], kind = value > branch.max_loading_percent + limits.loading_tolerance_percent ? LOADINGS.at(-1) : classOf(LOADINGS, value);
         paint(lines[index], kind, stroke(kind), `${branch.name} (${branch.kind}): ${value === null ? "no value" : percent(value)}`);
       });
       buses.forEach((bus, index) => {
-        const value = voltage[index], kind = classOf(VOLTAGES, bus.watched ? value : null);
+        const value = voltage[index], kind = beyondOwnBand(bus, value) ?? classOf(VOLTAGES, bus.watched ? value : null);
         const homes = bus.sites ? `, ${bus.sites} home${bus.sites > 1 ? "s" : ""}` : "";
         paint(dots[index], kind, symbol(kind, bus.source && "square", bus.sites ? 6 : 3.5), `${bus.name} (bus${homes}): ${value === null ? "no value" : pu(value)}`);
       });
