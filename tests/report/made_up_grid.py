@@ -37,6 +37,7 @@ def linear_grid(collapse_kw=np.inf, **changes):
         "buses": ("mv", "007", ODD_NAME),
         "branches": ("T", "cable"),
         "branch_kinds": ("transformer", "line"),
+        "rated_kva": np.array([4.0, 10.0]),
         "branch_ends": np.array([[0, 1], [2, 1]]),
         "source_buses": np.array([0]),
         "is_watched": np.array([False, True, True]),

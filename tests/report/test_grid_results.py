@@ -28,6 +28,17 @@ def test_the_summary_has_the_worst_values_of_watched_buses_before_and_after():
     assert evening["metered_voltage_pu"].dropna().tolist() == pytest.approx([1.2, 0.96, 0.94])
 
 
+def test_the_severity_sums_the_worst_element_of_each_period():
+    result = on_grid({12: -4, 19: 3, 20: 4}, {20: 2})
+    baseline, metered = (result.summary["grid"][state] for state in ("baseline", "metered"))
+    assert (baseline["overload_kwh"], metered["overload_kwh"]) == pytest.approx((4 + 2 + 4, 0))
+    assert baseline["voltage_violation_pu_h"] == pytest.approx(0.07 + 0.04 + 0.07)
+    assert "kWh above the loading limit and 0.1800 pu-hours outside" in result.story()
+    for state in (baseline, metered):  # as in an older result
+        del state["overload_kwh"], state["voltage_violation_pu_h"]
+    assert "pu-hours" not in result.story()
+
+
 @pytest.mark.parametrize(
     ("limits", "violated"),
     [

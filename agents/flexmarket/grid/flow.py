@@ -100,6 +100,13 @@ class Grid:
         return np.array([b.ends for b in self.circuit.branches], dtype=np.intp).reshape(-1, 2)
 
     @cached_property
+    def rated_kva(self) -> Array:
+        """Each branch's rating: √3 × rated voltage × rated current, at the end where it is less."""
+        rated_v = np.array([bus.rated_v for bus in self.circuit.buses])[self.branch_ends]
+        rated_a = np.reshape([branch.rated_a for branch in self.circuit.branches], (-1, 2))
+        return np.asarray(math.sqrt(3) * (rated_v * rated_a).min(axis=1) / 1e3)
+
+    @cached_property
     def source_buses(self) -> Indices:
         return np.unique([source.bus for source in self.circuit.sources]).astype(np.intp)
 

@@ -12,11 +12,14 @@ from flexmarket.market.reasons import SMALLEST_OFFER_KWH
 from flexmarket.market.rolling import SessionWindow
 from flexmarket.market.series import length, total_kwh, weighted_kwh
 from flexmarket.market.terms import Contract
+from flexmarket.optimisation.program import Mask
 from flexmarket.protocol.buyer_messages import BaselineReply, CongestionPoint
 from flexmarket.protocol.envelope import Horizon
 
 #: A limit counts as binding if the planned net load comes this near to it.
 _BINDING_KWH = 10 * SMALLEST_OFFER_KWH
+#: A congestion point's limit is also binding within this share, as corrections move it that much.
+_BINDING_SHARE = 0.005
 
 
 class BuyerLimits:
@@ -51,18 +54,39 @@ class BuyerLimits:
             if (periods := min(stop, until) - timing.window.start) > 0
         }
         self._stated: dict[str, Band] = {}
+        #: By buyer, its stated band plus its margins. Only a load outside this is an overload.
+        self._capacities: dict[str, Band] = {}
         #: For each DSO with a grid that has answered, the latest form of its congestion points.
         self.points: dict[str, dict[Hashable, CongestionPoint]] = {}
+        #: The points as they were before the DSOs began to check the plans now being made.
+        self._unchecked: dict[str, list[CongestionPoint]] = {}
 
     def state(self, buyer: str, reply: BaselineReply) -> None:
         """Record the limits with which a buyer has answered its baseline."""
-        self._stated[buyer] = Band.stated_in(reply, self._periods)
+        band = self._stated[buyer] = Band.stated_in(reply, self._periods)
+        self._capacities[buyer] = Band(
+            band.min_kwh - reply.min_margin_kwh, band.max_kwh + reply.max_margin_kwh
+        )
         if self._buyers[buyer].has_grid:
             self.correct(buyer, reply.points)
 
     def correct(self, buyer: str, points: Iterable[CongestionPoint]) -> None:
         """Add a DSO's congestion points. Each replaces an earlier one for the same element."""
         self.points.setdefault(buyer, {}).update({point.key: point for point in points})
+
+    def begin_checks(self) -> None:
+        """Note the congestion points, before new plans are made and the DSOs correct the points."""
+        self._unchecked = {name: [*points.values()] for name, points in self.points.items()}
+
+    def _keeps(self, points: Iterable[CongestionPoint], net_kwh: Mapping[str, Array]) -> Mask:
+        """Return the periods in which the sites' net loads keep the limits of all `points`."""
+        excess_kwh = [np.zeros(self._periods), *(self._excess_kwh(p, net_kwh) for p in points)]
+        return np.asarray(np.max(excess_kwh, axis=0) <= SMALLEST_OFFER_KWH)
+
+    def _excess_kwh(self, point: CongestionPoint, net_kwh: Mapping[str, Array]) -> Array:
+        """Return how far the sites' net loads lie beyond a point's limit; never negative."""
+        load_kwh = weighted_kwh(net_kwh, point.weights, self._periods)
+        return np.abs(Band.of_point(point).excess_kwh(load_kwh))
 
     def covered_by_site(self) -> dict[str, int]:
         """Return, by site, how many of the window's first periods keep their references."""
@@ -77,13 +101,8 @@ class BuyerLimits:
         """
         window, loads_kwh = self._window, self._ledger.references(self._window) | dict(net_kwh)
         for name, points in self.points.items():
-            is_kept = self._ledger.grid_kept.setdefault(name, np.zeros(self._ledger.periods))[
-                window
-            ]
-            is_kept[:] = 1.0
-            for point in points.values():
-                load_kwh = weighted_kwh(loads_kwh, point.weights, self._periods)
-                is_kept *= np.abs(Band.of_point(point).excess_kwh(load_kwh)) <= SMALLEST_OFFER_KWH
+            kept = self._ledger.grid_kept.setdefault(name, np.zeros(self._ledger.periods))
+            kept[window] = self._keeps(points.values(), loads_kwh)
         is_moved = any(not np.array_equal(kwh, baselines_kwh[s]) for s, kwh in net_kwh.items())
         if is_moved or self._ledger.has_orders(window):
             for name, band in self._stated.items():
@@ -101,6 +120,10 @@ class BuyerLimits:
         order, unless the buyer has shown a red light. In the periods that an order covers, a
         re-plan takes the references in place of the plans held, which may contain the rebound.
 
+        A congestion point is not widened in a period in which the plans held kept all points before
+        the checks began. A limit that the DSO then corrects concerns a violation that the new plans
+        would cause, and holds as it is stated.
+
         Args:
             served: The buyer whose request is being planned, or None for a re-plan of the orders.
             held_kwh: Each site's net load under the plans already held.
@@ -108,7 +131,7 @@ class BuyerLimits:
                 congestion points in the requested periods, which keeps the search small.
         """
         nothing = np.zeros(self._periods)
-        red = {trade.buyer for trade in self._ledger.trades if trade.light == "red"}
+        red = {each.buyer for each in self._ledger.trades if each.light == "red"}
         planned_kwh = self._ledger.planned(self._window) if served is None else {}
         bands = self._bands(served)
         allowed_kwh = {name: self._allowed_kwh(name, served, held_kwh) for name in bands}
@@ -118,15 +141,27 @@ class BuyerLimits:
             if planned_kwh and name not in red:
                 band = band.widened_to(total_kwh(planned_kwh, sites, self._periods))
             yield Obligation(sites, nothing, band, firm=True)
-        for name, point in ((n, point) for n, own in self.points.items() for point in own.values()):
-            load_kwh = weighted_kwh(allowed_kwh[name], point.weights, self._periods)
-            if count := self.covered.get(name, 0):  # there a corrected limit holds as it is stated
-                load_kwh[:count][self._ledger.grid_kept[name][self._window][:count] > 0] = np.nan
-            band, sign = Band.of_point(point).widened_to(load_kwh), 1 if point.side == "max" else -1
-            for each in request:
-                if each.weights is point.weights:
-                    band = band.opened(sign * each.flex_kwh > 0)
-            yield Obligation(frozenset(point.weights), nothing, band, True, point.weights)
+        for name, points in self.points.items():
+            is_kept = self._keeps(self._unchecked.get(name, points.values()), allowed_kwh[name])
+            if name in self._ledger.grid_kept:
+                is_kept |= self._bought(name) & (self._ledger.grid_kept[name][self._window] > 0)
+            for point in points.values():
+                load_kwh = weighted_kwh(allowed_kwh[name], point.weights, self._periods)
+                band, sign = Band.of_point(point), 1 if point.side == "max" else -1
+                is_rounding = np.abs(band.excess_kwh(load_kwh)) <= SMALLEST_OFFER_KWH
+                band = band.widened_to(np.where(is_kept & ~is_rounding, np.nan, load_kwh))
+                for each in request:
+                    if each.weights is point.weights:
+                        band = band.opened(sign * each.flex_kwh > 0)
+                yield Obligation(frozenset(point.weights), nothing, band, True, point.weights)
+
+    def _bought(self, buyer: str) -> Mask:
+        """Return the periods for which a DSO ordered in earlier sessions, or that orders cover."""
+        is_bought = np.arange(self._periods) < self.covered.get(buyer, 0)
+        for trade in self._ledger.trades_in(self._window):
+            if trade.buyer == buyer and trade.window.start < self._window.start:
+                is_bought |= trade.during(self._window, trade.pursued_kwh) != 0
+        return np.asarray(is_bought)
 
     def _allowed_kwh(
         self, buyer: str, served: str | None, held_kwh: Mapping[str, Array]
@@ -146,12 +181,13 @@ class BuyerLimits:
             found[name] = band.binding(load_kwh, _BINDING_KWH)
             for point in self.points.get(name, {}).values() if name != served else ():
                 load_kwh = weighted_kwh(net_kwh, point.weights, self._periods)
-                found[name] &= Band.of_point(point).binding(load_kwh, _BINDING_KWH)
+                near_kwh = max(_BINDING_KWH, _BINDING_SHARE * np.abs(point.limit_kwh).min())
+                found[name] &= Band.of_point(point).binding(load_kwh, near_kwh)
         return found
 
     def overloads(self, metered: slice, horizon: Horizon) -> Iterator[str]:
-        """Yield a warning for each DSO whose stated band was violated in the `metered` periods."""
-        for name, band in self._stated.items():
+        """Yield a warning for each DSO whose capacity was exceeded in the `metered` periods."""
+        for name, band in self._capacities.items():
             net_kwh = self._ledger.metered_kwh(self._buyers[name].sites, metered)
             excess_kwh = band.realigned(self._window, metered).excess_kwh(net_kwh)
             count = int((np.abs(excess_kwh) > SMALLEST_OFFER_KWH).sum())

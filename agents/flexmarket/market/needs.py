@@ -33,14 +33,22 @@ class Capacity:
     import_kwh: float
     export_kwh: float
     other_load_kwh: Array
+    #: The share of each limit that the DSO keeps free for forecast error.
+    margin_share: float = 0.0
+
+    @property
+    def margins_kwh(self) -> list[float]:
+        """The margins on the export and on the import limit; zero where there is no limit."""
+        limits_kwh = self.export_kwh, self.import_kwh
+        return [self.margin_share * kwh if np.isfinite(kwh) else 0.0 for kwh in limits_kwh]
 
     def band(self, window: slice) -> Band:
-        """Return the limits that the zone's other load leaves for the customers' net load."""
-        other_kwh = self.other_load_kwh[window]
-        return Band(-self.export_kwh - other_kwh, self.import_kwh - other_kwh)
+        """Return the limits that other load and the margins leave for the customers' net load."""
+        other_kwh, usable = self.other_load_kwh[window], 1 - self.margin_share
+        return Band(-usable * self.export_kwh - other_kwh, usable * self.import_kwh - other_kwh)
 
     def wanted_kwh(self, baseline_kwh: Array, window: slice) -> Array:
-        """Return the amount by which the baseline overloads the zone."""
+        """Return the amount by which the baseline overloads the zone or uses its margins."""
         return self.band(window).excess_kwh(baseline_kwh)
 
 

@@ -47,6 +47,11 @@ class BuyerTerms(Settings):
     """What the aggregator pays for each kWh that it falls short; the order's price if left out."""
     rebound_guard: bool = False
     """Keep the load outside the requested periods within the range of the target profile."""
+    margin_percent: float = Field(0.0, ge=0, lt=100)
+    """A DSO's reserve for forecast error: percentage points of its grid's loading, or per cent of
+    its capacity. The DSO buys relief down to the limit minus this."""
+    margin_pu: float = Field(0.0, ge=0, lt=1)
+    """The same at both ends of its grid's voltage band."""
     policy: str | None = None
     """Your own answer to an offer, as `file.py:function`, in place of limit, budget and share."""
 

@@ -75,6 +75,10 @@ class BaselineReply(Message):
     a violation. A DSO's limit also binds plans for other buyers."""
     max_net_kwh: tuple[Number | None, ...] | None = None
     """An upper limit on the customers' total net load, applied like `min_net_kwh`."""
+    min_margin_kwh: Amount = 0.0
+    """The margin that `min_net_kwh` includes. A load within the margin is no overload."""
+    max_margin_kwh: Amount = 0.0
+    """The margin that `max_net_kwh` includes."""
     points: tuple[CongestionPoint, ...] = ()
     """The DSO's grid limits, if the baseline had `by_site`. No plan may violate a limit by more
     than the baseline does. In the requested periods, the request is to meet these limits."""

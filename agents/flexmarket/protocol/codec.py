@@ -18,7 +18,16 @@ _MAX_BY_SITE_BYTES = 128 * 2**20
 _MOST_SHARED_BYTES = 2**18
 
 #: Fields that are omitted from the payload when zero or empty.
-_OPTIONAL = ("run_id", "points", "by_site", "estimate", "keep", "surcharge_eur_kwh")
+_OPTIONAL = (
+    "run_id",
+    "points",
+    "by_site",
+    "estimate",
+    "keep",
+    "surcharge_eur_kwh",
+    "min_margin_kwh",
+    "max_margin_kwh",
+)
 
 MESSAGE_TYPES: dict[str, type[Message]] = {
     kind.model_fields["type"].default: kind

@@ -24,7 +24,7 @@ def tell_flow_before(summary: Mapping[str, Any], phrase: str, dated: bool) -> li
     if not (violated := grid[state]["violated_periods"]):
         return [f"{opening} stays within its limits{_within(grid, state)}."]
     found = f"{opening} violates its limits in {count(violated, 'period')}."
-    return [found, *_violations(grid[state], grid["limits"], dated)]
+    return [found, *_violations(grid[state], grid["limits"], dated), *_severity(grid[state])]
 
 
 def tell_metered_flow(summary: Mapping[str, Any]) -> list[str]:
@@ -37,7 +37,8 @@ def tell_metered_flow(summary: Mapping[str, Any]) -> list[str]:
         return [f"As metered, the grid stayed within its limits{_within(grid, 'metered')}."]
     still = "still " * bool(before["violated_periods"])
     when = count(violated, "period")
-    return [f"As metered, the grid {still}violated its limits in {when}{_extremes(after)}."]
+    found = f"As metered, the grid {still}violated its limits in {when}{_extremes(after)}."
+    return [found, *_severity(after)]
 
 
 def congestion_points(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -67,6 +68,17 @@ def tell_points(summary: Mapping[str, Any]) -> list[str]:
         others = count(free, f"{'other ' * bool(priced)}congestion point")
         lines.append(f"Relieving {others} added nothing to the price.")
     return lines
+
+
+def _severity(state: Mapping[str, Any]) -> list[str]:
+    """Return a sentence on how severe the violations are. An older result does not state that."""
+    parts = []
+    if overload_kwh := state.get("overload_kwh"):
+        parts.append(f"{kwh(overload_kwh)} above the loading limit")
+    if outside_pu_h := state.get("voltage_violation_pu_h"):
+        parts.append(f"{outside_pu_h:.4f} pu-hours outside the voltage band")
+    where = " where the flow converges" * bool(state["unsolved_at"])
+    return [f"The violations add up to {' and '.join(parts)}{where}."] * bool(parts)
 
 
 def _place(point: Mapping[str, Any]) -> str:

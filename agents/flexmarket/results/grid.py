@@ -48,7 +48,10 @@ def record_grid(
             "loading_tolerance_percent": LOADING_TOLERANCE_PERCENT,
             "voltage_tolerance_pu": VOLTAGE_TOLERANCE_PU,
         },
-        **{state: summarise_flow(grid, flow, timestamps) for state, flow in flows.items()},
+        **{
+            state: summarise_flow(grid, flow, timestamps) | _severity(grid, flow, period_hours)
+            for state, flow in flows.items()
+        },
         "topology": _topology(grid),
     }
     warnings = list(_warnings(summary))
@@ -120,6 +123,23 @@ def summarise_flow(grid: Grid, flow: Flow, timestamps: pd.DatetimeIndex) -> dict
             *_violations(grid, "undervoltage", buses, voltage_pu, undervoltage, timestamps),
             *_violations(grid, "overvoltage", buses, voltage_pu, overvoltage, timestamps),
         ],
+    }
+
+
+def _severity(grid: Grid, flow: Flow, period_hours: float) -> dict[str, float]:
+    """Sum each period's worst overload in kWh, and its worst voltage violation in pu × hours.
+
+    Only the worst element of a period counts, because branches in series carry the same kWh. An
+    excess within the tolerance, or in a period that did not converge, counts as zero.
+    """
+    forward, reverse, overvoltage, undervoltage = grid.excess(flow)
+    overload, outside = np.maximum(forward, reverse), np.maximum(overvoltage, undervoltage)
+    rated_kva = np.nan_to_num(grid.rated_kva, posinf=0.0)[:, None]
+    over_kw = np.where(overload > 1, overload, 0.0) * LOADING_TOLERANCE_PERCENT / 100 * rated_kva
+    outside_pu = np.where(outside > 1, outside, 0.0) * VOLTAGE_TOLERANCE_PU
+    return {
+        name: period_hours * float(values.max(axis=0, initial=0.0).sum())
+        for name, values in (("overload_kwh", over_kw), ("voltage_violation_pu_h", outside_pu))
     }
 
 

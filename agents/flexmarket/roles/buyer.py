@@ -44,7 +44,7 @@ class BuyerRole(Role):
 
     def _new_operator(self) -> GridOperator | None:
         grid, hours = self.buyer.grid, self._horizon.period_minutes / 60
-        return None if grid is None else GridOperator(grid, hours)
+        return None if grid is None else GridOperator(grid, hours, self.buyer.terms)
 
     def _forget_run(self) -> None:
         self._replies.clear()
@@ -138,14 +138,15 @@ class BuyerRole(Role):
         return bool(needs) and len(stated) == len(needs) and not np.sum(stated, axis=0).any()
 
     def _limits(self, window: slice) -> dict[str, Any]:
-        """Return the buyer's capacity as the message fields `min_net_kwh` and `max_net_kwh`."""
+        """Return the buyer's capacity and its margins as fields of a `BaselineReply`."""
         for need in self.buyer.needs:
             if isinstance(need, Capacity):
                 edges = [
                     None if np.isinf(edge_kwh).any() else series(edge_kwh)
                     for edge_kwh in vars(need.band(window)).values()
                 ]
-                return {"min_net_kwh": edges[0], "max_net_kwh": edges[1]}
+                names = "min_net_kwh", "max_net_kwh", "min_margin_kwh", "max_margin_kwh"
+                return dict(zip(names, [*edges, *need.margins_kwh], strict=True))
         return {}
 
     def offer_from(self, message: wire.OfferMessage) -> Offer:

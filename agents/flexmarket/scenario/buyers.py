@@ -1,10 +1,13 @@
 """The `[[buyers]]` table: a buyer's terms, customers and needs."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Self
 
 from pydantic import Field, model_validator
 
+from flexmarket.grid.flow import Grid
 from flexmarket.market.needs import Need
 from flexmarket.market.rolling import Rolling
 from flexmarket.market.terms import BuyerTerms
@@ -55,6 +58,18 @@ class BuyerTable(BuyerTerms):
         stated = self.model_dump(include=set(BuyerTerms.model_fields))
         return BuyerTerms(**stated | {"max_price_eur_kwh": limit})
 
+    def check_margins(self, grid: Grid) -> None:
+        """Raise ValueError if the margins leave nothing of the limits of the buyer's `grid`."""
+        least_percent = grid.limits("max_loading_percent").min(initial=math.inf)
+        if self.margin_percent >= least_percent:
+            limit = f"the grid's loading limit, which is {least_percent:g} %"
+            raise ValueError(f"margin_percent: should be below {limit}")
+        widths_pu = grid.limits("max_voltage_pu") - grid.limits("min_voltage_pu")
+        half_pu = round(widths_pu[grid.is_watched].min(initial=math.inf) / 2, 9)
+        if self.margin_pu and self.margin_pu >= half_pu:
+            limit = f"half of the grid's voltage band, which is {half_pu:g} pu"
+            raise ValueError(f"margin_pu: should be below {limit}")
+
     def customers(self, sites: Sequence[str], zones: Groups, brps: Groups) -> frozenset[str]:
         if self.zone is not None:
             with located("zone: "):
@@ -75,7 +90,9 @@ class BuyerTable(BuyerTerms):
                 yield from request.on(horizon, rolling)
         paths = [folder / name for name in self.flex_requests]
         yield from read_flex_requests(paths, horizon, context.findings.warnings)
-        for key, table in (("capacity", self.capacity), ("position", self.position)):
-            if table is not None:
-                with located(f"{key}: "):
-                    yield table.on(horizon)
+        if self.capacity is not None:
+            with located("capacity: "):
+                yield replace(self.capacity.on(horizon), margin_share=self.margin_percent / 100)
+        if self.position is not None:
+            with located("position: "):
+                yield self.position.on(horizon)

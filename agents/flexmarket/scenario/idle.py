@@ -183,6 +183,9 @@ def _buyers(settings: ScenarioFile) -> _Idle:
             is_alone = sum(other.shown_light == "red" for other in settings.buyers) == 1
             keys = _stated(place, table, *terms, "policy", *["max_price_eur_kwh"] * is_alone)
             yield keys, "under a red light every offer is taken whole", "choose another light"
+        if table is not settings.grid_operator:
+            keys = _stated(place, table, "margin_pu", *["margin_percent"] * (not capacity))
+            yield keys, "the buyer has no such limit", "give it to the DSO that operates a grid"
         has_need = table.has_need or table is settings.grid_operator
         if not has_need and table.name not in settings.outside.buyers:
             keys = _stated(place, table, *terms, "penalty_eur_kwh", "rebound_guard")

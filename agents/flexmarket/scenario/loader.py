@@ -202,6 +202,8 @@ def _buyers(
         with context.findings.collecting(), located(f"{context.path}: buyers.{index}.", InputError):
             needs = tuple(table.needs(context, settings.rolling))
             own_grid = grid if table is settings.grid_operator else None
+            if own_grid:
+                table.check_margins(own_grid)
             if sites:
                 customers = table.customers(sites, zones, brps)
                 buyers.append(Buyer(table.terms(), customers, needs, own_grid))

@@ -27,6 +27,7 @@ _PANELS = {
 }
 _BARS = {
     "violated_periods": ("Violated periods", "{:,.0f}"),
+    "overload_kwh": ("Overload (kWh)", "{:,.1f}"),
     "curtailed_kwh": ("Curtailed PV (kWh)", "{:z,.1f}"),
     "household_cost_eur": ("Households' cost (EUR)", "{:z,.2f}"),
     "dso_cost_eur": ("DSO's cost (EUR)", "{:z,.2f}"),

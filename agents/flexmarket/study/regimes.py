@@ -40,7 +40,9 @@ _STEP_KW = 0.01
 _NOISE = 5e-4
 _EXTREMES = ("max_loading_percent", "min_voltage_pu", "max_voltage_pu")
 _COUNTS = ("violated_periods", "capped_periods")
+_SEVERITIES = ("overload_kwh", "voltage_violation_pu_h")
 _AMOUNTS = (
+    *_SEVERITIES,
     *_EXTREMES,
     *("peak_load_kw", "peak_feed_in_kw", "curtailed_kwh", "household_cost_eur", "dso_cost_eur"),
 )
@@ -113,6 +115,7 @@ class Regimes(TrialSet):
         dsos = {buyer.terms.name for buyer in self.scenario.buyers if buyer.terms.role == "dso"}
         return row | {
             **{key: summary["grid"]["metered"][key] for key in ("violated_periods", *_EXTREMES)},
+            **{key: summary["grid"]["metered"][key] for key in _SEVERITIES},
             "capped_periods": self._capped(trial.label).sum(),
             "peak_load_kw": max(0.0, net_kw.max()),
             "peak_feed_in_kw": max(0.0, -net_kw.min()),

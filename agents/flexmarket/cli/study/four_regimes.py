@@ -10,6 +10,8 @@ from flexmarket.cli.terminal import note, say
 #: The name and the format of each row of the regimes' table. The shortfalls follow.
 _MEASURES = {
     "violated_periods": ("violated periods", ","),
+    "overload_kwh": ("above the loading limit (kWh)", ",.1f"),
+    "voltage_violation_pu_h": ("outside the voltage band (pu h)", ".4f"),
     "capped_periods": ("capped periods", ","),
     "max_loading_percent": ("highest loading (%)", ".1f"),
     "min_voltage_pu": ("lowest voltage (pu)", ".4f"),

@@ -73,7 +73,7 @@ class AggregatorRecord:
             households=tuple(self._households(config, revenue_eur)),
             rounds=tuple(self.rounds),
             bound_eur=self.bound_eur if self._bound_applies(ledger) else None,
-            converged=self.converged,
+            converged=self.converged and not market.has_unapproved_plans,
             cut_short="interrupt" if market.ends_at else cause,
             lost=tuple(sorted(self.lost_for)),
             warnings=(

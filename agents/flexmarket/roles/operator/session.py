@@ -18,7 +18,7 @@ from flexmarket.roles.role import Save
 #: How many times the orders are planned again when sites do not accept their dispatch.
 _MAKE_UP_ATTEMPTS = 5
 #: How many times plans are made for one offer or order, while a DSO keeps correcting its limits.
-_GRID_CHECKS = 6
+_GRID_CHECKS = 20
 
 P = TypeVar("P", bound=Package)
 
@@ -79,6 +79,8 @@ class Session(Generic[P]):
         previous = config.session_windows[record.sessions - 1] if record.sessions else None
         self._limits = BuyerLimits(record.ledger, config.buyers, self._timing, previous)
         self._clearing = Clearing(record.ledger, self._limits, self._window)
+        #: The plans that a DSO still objected to when the checks ran out.
+        self._unapproved: list[P] = []
         self.buyer_channel = BuyerChannel(initiator, config, record, self._limits)
 
     def run(self) -> Script[None]:
@@ -114,8 +116,14 @@ class Session(Generic[P]):
             self._status.enter("dispatch")
             wanted, self._held = self._held, (yield from self._seller.dispatch(self._held))
             if self._held is wanted or not attempts_left:
-                return
+                break
             yield from self._replan("make-up")
+        if any(wanted is package for package in self._unapproved):
+            self._record.has_unapproved_plans = True
+            self._record.warnings.append(
+                f"Plans were dispatched without the DSO's approval: after {_GRID_CHECKS} checks, "
+                "its power flow still found a violation that its linear limits had missed."
+            )
 
     def _negotiate(self, trade: Trade) -> Script[None]:
         """Refuse a request or make an offer for it, take the order, and plan its delivery."""
@@ -183,13 +191,15 @@ class Session(Generic[P]):
         `obligations` derives the obligations from the net loads held and the latest limits. The
         other arguments are those of `Seller.plan`.
         """
+        self._limits.begin_checks()
         for _ in range(_GRID_CHECKS):
             owed = obligations(self._held.net_kwh)
             package = yield from self._seller.plan(owed, package, trade, carry)
             is_corrected = yield from self.buyer_channel.assess(package.net_kwh)
             if not is_corrected or self._status.is_interrupted:
-                break
+                return package
             carry = False
+        self._unapproved.append(package)
         return package
 
     def _commit(self, package: P) -> Script[None]:

@@ -35,6 +35,8 @@ class MarketRecord:
     #: After an interrupt, the number of periods with which the run ends.
     ends_at: int | None = None
     warnings: list[str] = field(default_factory=list)
+    #: Whether any session dispatched plans that a DSO's last power-flow check had objected to.
+    has_unapproved_plans: bool = False
 
 
 @dataclass
