@@ -17,7 +17,7 @@ class MadeUpGrid(SimpleNamespace):
     """Any `flow`, checked against its limits by the product's own code."""
 
     flow_by_period, excess = Grid.flow_by_period, Grid.excess
-    limits, own_limits = Grid.limits, Grid.own_limits
+    limits, own_limits, during = Grid.limits, Grid.own_limits, Grid.during
 
 
 def linear_grid(collapse_kw=np.inf, **changes):
@@ -46,6 +46,7 @@ def linear_grid(collapse_kw=np.inf, **changes):
         "max_voltage_pu": 1.05,
         "max_loading_percent": 100.0,
         "tighter_by": {},
+        "background": None,
         "is_synthetic": True,
         "flow": flow,
     }

@@ -12,7 +12,7 @@ import numpy as np
 
 from flexmarket.base import Array
 from flexmarket.grid.flow import FlowError, Grid
-from flexmarket.optimisation.program import Mask
+from flexmarket.optimisation.program import Indices, Mask
 from flexmarket.protocol.buyer_messages import CongestionPoint, PointKind
 from flexmarket.protocol.envelope import series
 
@@ -63,6 +63,8 @@ class CongestionFinder:
         self, grid: Grid, period_hours: float, margin_percent: float = 0.0, margin_pu: float = 0.0
     ) -> None:
         self._grid, self._hours = grid, period_hours
+        #: The grid of the whole run. `_grid` has the periods of the last baseline.
+        self._run_grid = grid
         self._margins = np.repeat(np.divide((margin_percent, margin_pu), _TOLERANCES), 2)
         self._points: dict[int, _Point] = {}
         self._futile: set[int] = set()
@@ -70,11 +72,15 @@ class CongestionFinder:
         #: How many prognoses in a row have led to a correction.
         self._corrections = 0
 
-    def examine(self, baseline_kwh: Array) -> tuple[tuple[CongestionPoint, ...], Array]:
+    def examine(
+        self, baseline_kwh: Array, window: slice = slice(None)
+    ) -> tuple[tuple[CongestionPoint, ...], Array]:
         """Return the baseline's congestion points, and the least flexibility that relieves them.
 
+        The baseline, and the plans that are assessed after it, cover the run's periods `window`.
         A period whose power flow does not converge is congested.
         """
+        self._grid = self._run_grid.during(window)
         net_kw, self._corrections = baseline_kwh / self._hours, 0
         is_congested = self._update(net_kw)
         return self._messages(), self._cure_kw(net_kw) * is_congested * self._hours
@@ -127,7 +133,7 @@ class CongestionFinder:
             row, period = map(int, np.unravel_index(excess.argmax(), excess.shape))
             if excess[row, period] <= 1:
                 break
-            if point := self._linearised(row, cured_kw[:, period], excess[row, period]):
+            if point := self._linearised(row, period, cured_kw[:, period], excess[row, period]):
                 self._points[row] = point
                 self._limits_kw[row] = self._limit_kw(row, net_kw)
             else:
@@ -137,7 +143,7 @@ class CongestionFinder:
             np.maximum(limit_kw, load_kw, out=limit_kw, where=~is_congested)
         return is_congested
 
-    def _linearised(self, row: int, net_kw: Array, excess: float) -> _Point | None:
+    def _linearised(self, row: int, period: int, net_kw: Array, excess: float) -> _Point | None:
         """Linearise a row near its limit. Return None if the sites cannot relieve the row.
 
         Plans will lie at the limit, where the sensitivities differ from those under a heavy
@@ -145,13 +151,14 @@ class CongestionFinder:
 
         Args:
             row: The violated row.
-            net_kw: Each site's net load in one period.
+            period: The period in which it is violated.
+            net_kw: Each site's net load in that period.
             excess: The row's excess under those loads.
         """
         point = None
         for _ in range(_SECANT_STEPS):
             try:
-                per_kw = self._grid.sensitivities(net_kw)
+                per_kw = self._grid.during([period]).sensitivities(net_kw)
             except FlowError:  # the loads are within a kW of voltage collapse
                 next_kw = _SHRINK * net_kw
             else:
@@ -165,7 +172,7 @@ class CongestionFinder:
                 if excess <= _FAR or step_kw > _REACH_KW:
                     break
                 next_kw = net_kw - step_kw * weights
-            solvable_kw, excesses = self._solvable(next_kw[:, None])
+            solvable_kw, excesses = self._solvable(next_kw[:, None], np.array([period]))
             net_kw, excess = solvable_kw[:, 0], excesses[row, 0]
         return point
 
@@ -181,7 +188,7 @@ class CongestionFinder:
         for _ in range(_SECANT_STEPS):
             step_kw = (limit_kw[left] - weights @ net_kw[:, left]) / (weights @ weights)
             shift_kw = np.outer(weights, step_kw.clip(-_REACH_KW, _REACH_KW))
-            trial_kw, excesses = self._solvable(net_kw[:, left] + shift_kw)
+            trial_kw, excesses = self._solvable(net_kw[:, left] + shift_kw, left)
             load_kw, excess = weights @ trial_kw, excesses[row]
             has_moved = ~(np.abs(load_kw - last_kw) < 1e-9)
             secant = (excess - last_excess) / np.where(has_moved, load_kw - last_kw, np.nan)
@@ -217,20 +224,25 @@ class CongestionFinder:
             change_kw[best] += over_kw * weights[best]
         return np.asarray(np.copysign(np.abs(change_kw).sum(axis=0), change_kw.sum(axis=0)))
 
-    def _solvable(self, net_kw: Array) -> tuple[Array, Array]:
-        """Scale the net loads down until the flow converges, and return them with their excess."""
-        net_kw = net_kw.copy()
+    def _solvable(
+        self, net_kw: Array, periods: Indices | slice = slice(None)
+    ) -> tuple[Array, Array]:
+        """Scale the net loads down until the flow converges, and return them with their excess.
+
+        The columns of `net_kw` are the `periods` of the baseline.
+        """
+        net_kw, grid = net_kw.copy(), self._grid.during(periods)
         while True:
             try:
-                return net_kw, self._excess(net_kw)
+                return net_kw, self._excess(grid, net_kw)
             except FlowError as error:
                 if np.abs(net_kw[:, error.case]).max() < _MET_KW:
                     raise
                 net_kw[:, error.case] *= _SHRINK
 
-    def _excess(self, net_kw: Array) -> Array:
+    def _excess(self, grid: Grid, net_kw: Array) -> Array:
         """Run the power flow, and return the excess in tolerances, by row and period."""
-        excess = self._grid.excess(self._grid.flow(net_kw), *_TOLERANCES)
+        excess = grid.excess(grid.flow(net_kw), *_TOLERANCES)
         return np.concatenate([e + margin for e, margin in zip(excess, self._margins, strict=True)])
 
     def _messages(self) -> tuple[CongestionPoint, ...]:

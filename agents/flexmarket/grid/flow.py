@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
@@ -45,6 +46,28 @@ class Flow(NamedTuple):
         return [loading, -loading, voltage, -voltage]
 
 
+class Background(NamedTuple):
+    """The background loads that follow a series. A load's power is `unit_va` × its series."""
+
+    #: Each load's position among the circuit's loads.
+    loads: Indices
+    #: Each load's row in `series`.
+    rows: Indices
+    #: Each load's P + jQ where its series is 1.
+    unit_va: NDArray[np.complex128]
+    #: Series x periods.
+    series: Array
+
+    def power_va(self, cases: int) -> NDArray[np.complex128]:
+        """Return P + jQ as cases x loads. Each case is a period, unless there is only one."""
+        if (periods := self.series.shape[1]) not in (1, cases):
+            raise ValueError(
+                f"the background has {periods} periods, but there are {cases} cases; choose the "
+                "cases' periods with Grid.during"
+            )
+        return np.broadcast_to(self.series[self.rows].T * self.unit_va, (cases, len(self.loads)))
+
+
 class FlowError(InputError):
     """A power flow does not converge. `case` is the first column for which it does not."""
 
@@ -64,6 +87,8 @@ class Grid:
         power_factor: A site's reactive power is its net load times tan(acos(power_factor)).
         tighter_by: For each limit that differs between elements, by its name: how much tighter
             each element's limit is than the attribute of that name, which is then the loosest.
+        background: The network's own loads that follow a series, if there are any. The cases of a
+            flow are then the periods of the run, or those chosen with `during`.
     """
 
     circuit: Circuit
@@ -75,6 +100,7 @@ class Grid:
     power_factor: float = 1.0
     is_synthetic: bool = False
     tighter_by: Mapping[str, Array] = field(default_factory=dict)
+    background: Background | None = None
 
     def __repr__(self) -> str:
         sizes = (f"{name}={len(getattr(self, name))}" for name in ("buses", "branches", "sites"))
@@ -141,6 +167,15 @@ class Grid:
             if key.endswith("_pu") == (kind == "bus") and by[index]
         }
 
+    def during(self, periods: slice | Sequence[int] | Indices) -> "Grid":
+        """Return the grid with the background load of some of its periods, counted from 0.
+
+        A flow on that grid has a case for each of `periods`, or any cases if there is one period.
+        """
+        if (background := self.background) is None:
+            return self
+        return replace(self, background=background._replace(series=background.series[:, periods]))
+
     def by_site(self, net_kwh: Mapping[str, Sequence[float]]) -> Array:
         """Stack net loads in the order of `sites`. A site that is not named has no load."""
         idle_kwh = np.zeros(len(next(iter(net_kwh.values()))))
@@ -160,8 +195,10 @@ class Grid:
         voltage_pu = np.full((len(self.buses), net_kw.shape[1]), np.nan)
         loading = np.full((len(self.branches), net_kw.shape[1]), np.nan)
         for period in range(net_kw.shape[1]):
+            is_steady = self.background is None or self.background.series.shape[1] == 1
+            grid = self if is_steady else self.during([period])
             with suppress(FlowError):
-                voltage_pu[:, [period]], loading[:, [period]] = self.flow(net_kw[:, [period]])
+                voltage_pu[:, [period]], loading[:, [period]] = grid.flow(net_kw[:, [period]])
         return Flow(voltage_pu, loading)
 
     def excess(
@@ -226,11 +263,14 @@ class Grid:
             nothing = np.zeros((len(branches), 0))
             return Flow(np.zeros((len(self.buses), 0)), nothing), nothing
         model, ids = _model(self.circuit, np.unique(self.site_bus).tolist())
-        watts = np.ascontiguousarray(1e3 * bus_kw.T)
+        power_va = 1e3 * bus_kw.T * complex(1, math.tan(math.acos(self.power_factor)))
+        if background := self.background:  # the circuit's loads have the ids before the sites'
+            ids = np.append(ids, ids[0] - len(self.circuit.loads) + background.loads)
+            power_va = np.hstack([power_va, background.power_va(cases)])
         update = {
-            "id": np.tile(ids, (cases, 1)),
-            "p_specified": watts,
-            "q_specified": watts * math.tan(math.acos(self.power_factor)),
+            "id": np.tile(ids.astype(np.int32), (cases, 1)),
+            "p_specified": np.ascontiguousarray(power_va.real),
+            "q_specified": np.ascontiguousarray(power_va.imag),
         }
         wanted = {"node": ["u_pu"]}
         if branches:

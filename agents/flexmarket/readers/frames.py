@@ -14,7 +14,7 @@ import pandas as pd
 from flexmarket.errors import InputError
 
 MARK = "(DataFrame)"
-_TABLES = ("profiles", "prices", "tariffs", "sites", "ev", "weather")
+_TABLES = ("profiles", "prices", "tariffs", "sites", "ev", "weather", "grid.background")
 _CHUNK_ROWS = 10_000
 _frames = ContextVar[Mapping[str, pd.DataFrame]]("frames")
 
@@ -31,7 +31,9 @@ def frames_as_files(overrides: Mapping[str, object]) -> Iterator[dict[str, objec
             return [named(key, each, f".{index}.") for index, each in enumerate(value)]
         if not isinstance(value, pd.DataFrame | pd.Series):
             return value
-        if key.partition(".")[0] not in _TABLES or not key.endswith((".file", ".pv_file")):
+        if not key.startswith(tuple(f"{table}." for table in _TABLES)) or not key.endswith(
+            (".file", ".pv_file")
+        ):
             tables = ", ".join(_TABLES)
             raise InputError(f"cannot set {key}: a DataFrame serves only as the file of {tables}")
         name = f"{key}{suffix or ' '}{MARK}"

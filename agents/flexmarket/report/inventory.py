@@ -76,6 +76,10 @@ def _grid(scenario: Scenario, grid: Grid) -> Iterator[tuple[str, str]]:
     ]
     yield "Grid", "; ".join(parts + ["synthetic"] * grid.is_synthetic)
     powers_kw = np.array([load.power_va.real / 1e3 for load in grid.circuit.loads])
+    if grid.background:
+        following = len({grid.circuit.loads[load].origin for load in grid.background.loads})
+        yield "Series", f"followed by {following:,} of the network's own loads and generators"
+        powers_kw[grid.background.loads] = 0
     if (np.abs(powers_kw) > 1e-3).any():
         drawn_kw, fed_kw = powers_kw.clip(min=0).sum(), (-powers_kw).clip(min=0).sum()
         text = f"{drawn_kw:,.1f} kW of load and {fed_kw:,.1f} kW of generation"

@@ -79,7 +79,7 @@ def _solve(grid: Grid, net_kw: Array, solved: Sequence[tuple[Array, Flow]]) -> F
     left = np.flatnonzero(is_open)
     for first in range(0, len(left), _CHUNK_PERIODS):
         chunk = left[first : first + _CHUNK_PERIODS]
-        found = grid.flow_by_period(net_kw[:, chunk])
+        found = grid.during(chunk).flow_by_period(net_kw[:, chunk])
         flow.voltage_pu[:, chunk], flow.loading_percent[:, chunk] = found
     return flow
 

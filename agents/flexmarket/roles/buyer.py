@@ -88,7 +88,7 @@ class BuyerRole(Role):
         if self._operator is None:
             need_kwh = self._new_need_kwh(window, asked_kwh)
         else:
-            points, need_kwh = self._operator.examine(baseline)
+            points, need_kwh = self._operator.examine(baseline, window)
             need_kwh = np.where((asked_kwh == 0) & (abs(need_kwh) > _SMALLEST_KWH), need_kwh, 0.0)
         self._requested_kwh = _begun_within(need_kwh, baseline.tradable_periods)
         self._spent_eur = baseline.spent_eur

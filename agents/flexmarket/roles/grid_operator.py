@@ -16,15 +16,17 @@ class GridOperator:
         self._grid = grid
         self._finder = CongestionFinder(grid, period_hours, terms.margin_percent, terms.margin_pu)
 
-    def examine(self, baseline: Baseline) -> tuple[tuple[CongestionPoint, ...], Array]:
-        """Run the power flow on the sites' baselines.
+    def examine(
+        self, baseline: Baseline, window: slice
+    ) -> tuple[tuple[CongestionPoint, ...], Array]:
+        """Run the power flow on the sites' baselines, which cover the run's periods `window`.
 
         Returns:
             The congestion points, and the flexibility in kWh per period that would relieve them.
         """
         if not baseline.by_site:
             return (), np.zeros(baseline.horizon.periods)
-        return self._finder.examine(self._grid.by_site(baseline.by_site))
+        return self._finder.examine(self._grid.by_site(baseline.by_site), window)
 
     def assess(self, prognosis: Prognosis) -> tuple[CongestionPoint, ...]:
         """Check planned net loads by power flow, and return any new or corrected grid limits."""

@@ -22,6 +22,7 @@ from flexmarket.grid.topology import Circuit, describe_bus, energised
 from flexmarket.readers.settings import LoadContext
 from flexmarket.readers.sites import Row
 from flexmarket.readers.text import read_text
+from flexmarket.scenario.grid_background import BackgroundTable, read_background
 from flexmarket.scenario.grid_sites import replace_loads, stated_buses
 from flexmarket.scenario.validation import located
 from flexmarket.site.home import Site
@@ -48,13 +49,15 @@ class GridTable(FeederSettings):
     """The most current allowed in a line or a transformer, against its rated current."""
     power_factor: float = Field(Grid.power_factor, gt=0, le=1)
     """Of every site. Its reactive power flows the same way as its active power."""
+    background: BackgroundTable | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if bool(self.file) == self.synthetic:
             raise ValueError("set exactly one of file and synthetic = true")
-        if self.homes_on_loads and self.synthetic:
-            raise ValueError("homes_on_loads needs a file; the synthetic feeder has no loads")
+        for key in ("homes_on_loads", "background"):
+            if getattr(self, key) and self.synthetic:
+                raise ValueError(f"{key} needs a file; the synthetic feeder has no loads")
         if self.min_voltage_pu >= self.max_voltage_pu:
             raise ValueError("min_voltage_pu should be below max_voltage_pu")
         return self
@@ -88,6 +91,7 @@ class GridTable(FeederSettings):
         indices = [placed.get(name, number) for number, name in enumerate(sites, 1)]
         if file:
             findings.warnings += [f"{file.name}: {each}." for each in _doubts(network, circuit)]
+        source = self.background and context.source(self.background, "grid.background")
         grid = Grid(
             circuit,
             tuple(sites),
@@ -97,6 +101,7 @@ class GridTable(FeederSettings):
             self.max_loading_percent,
             self.power_factor,
             self.synthetic,
+            background=read_background(source, circuit) if source else None,
         )
         with located(f"{file or path}: ", InputError):
             return with_own_limits(grid, self.model_fields_set)

@@ -208,7 +208,8 @@ class GridStakes(LoadStakes):
         self, net_kwh: Array, stamps: pd.DatetimeIndex
     ) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return the power flow's summary, and its extremes by period."""
-        flow = self._grid.flow_by_period(net_kwh / self._scenario.period_hours)
+        grid = self._grid.during(self._scenario.timestamps.get_indexer(stamps))
+        flow = grid.flow_by_period(net_kwh / self._scenario.period_hours)
         voltage_pu = flow.voltage_pu[self._grid.is_watched]
         return summarise_flow(self._grid, flow, stamps), {
             _LOADING: np.fmax.reduce(np.abs(flow.loading_percent), initial=np.nan),
