@@ -75,7 +75,11 @@ def unheld(result, scenario, paragraphs, more=()):
 
     `more` has further pairs of a pattern and its value.
     """
-    general, found, told = [*_run(result), *_grid(result), *more], [], 0
+    general, found, told = (
+        [*_run(result), *_grid(result), *_severity(result, scenario), *more],
+        [],
+        0,
+    )
     for paragraph in paragraphs:
         own = []
         for sentence in re.split(r"(?<=\.) (?=[A-Z\d])", with_plain_times(paragraph)):
@@ -316,6 +320,22 @@ def _grid(result):
     yield "# more congestion", len(prices[5:])
     yield "more congestion points? cost EUR #", sum(prices[5:])
     yield "Relieving # (?:other )?congestion", len(points) - len(prices)
+
+
+def _severity(result, scenario):
+    if result.grid.empty:
+        return
+    rows, grid, hours = result.grid, scenario.grid, result.summary["period_hours"]
+    branches, buses = rows[rows["kind"] != "bus"], rows[rows["kind"] == "bus"]
+    for state in ("no_market", "metered"):
+        loading = branches[f"{state}_loading_percent"].to_numpy().reshape(-1, len(grid.branches))
+        voltage = buses[f"{state}_voltage_pu"].to_numpy().reshape(-1, len(grid.buses))
+        over = loading - grid.max_loading_percent
+        outside = np.maximum(voltage - grid.max_voltage_pu, grid.min_voltage_pu - voltage)
+        over_kw = np.where(over > 0.1, over / 100 * grid.rated_kva, 0)
+        outside_pu = np.where((outside > 2e-4) & grid.is_watched, outside, 0)
+        yield "# kWh above the loading limit", hours * over_kw.max(axis=1).sum()
+        yield "# pu-hours outside", hours * outside_pu.max(axis=1).sum()
 
 
 def _number_in_name(name, after):
