@@ -17,6 +17,7 @@ class MadeUpGrid(SimpleNamespace):
     """Any `flow`, checked against its limits by the product's own code."""
 
     flow_by_period, excess = Grid.flow_by_period, Grid.excess
+    limits, own_limits, during = Grid.limits, Grid.own_limits, Grid.during
 
 
 def linear_grid(collapse_kw=np.inf, **changes):
@@ -36,6 +37,7 @@ def linear_grid(collapse_kw=np.inf, **changes):
         "buses": ("mv", "007", ODD_NAME),
         "branches": ("T", "cable"),
         "branch_kinds": ("transformer", "line"),
+        "rated_kva": np.array([4.0, 10.0]),
         "branch_ends": np.array([[0, 1], [2, 1]]),
         "source_buses": np.array([0]),
         "is_watched": np.array([False, True, True]),
@@ -43,6 +45,8 @@ def linear_grid(collapse_kw=np.inf, **changes):
         "min_voltage_pu": 0.95,
         "max_voltage_pu": 1.05,
         "max_loading_percent": 100.0,
+        "tighter_by": {},
+        "background": None,
         "is_synthetic": True,
         "flow": flow,
     }

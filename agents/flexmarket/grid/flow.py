@@ -3,21 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexmarket.base import Array
 from flexmarket.errors import InputError
-from flexmarket.grid.network import BranchKind
+from flexmarket.grid.network import STIFF_SOURCE_VA, BranchKind
 from flexmarket.grid.topology import Circuit
 from flexmarket.optimisation.program import Indices, Mask
 
 #: A result counts a limit as violated only if it is exceeded by more than this.
 LOADING_TOLERANCE_PERCENT = 0.1
 VOLTAGE_TOLERANCE_PU = 0.0002
+#: The names of a grid's limits, with 1 for an upper limit and −1 for a lower limit.
+LIMIT_SIGNS = {"max_loading_percent": 1, "max_voltage_pu": 1, "min_voltage_pu": -1}
 
 _STEP_KW = 1.0
 _LOAD_TYPES = {0: 0, 1: 2, 2: 1}  # power-grid-model's LoadGenType, by a load's exponent
@@ -43,6 +46,28 @@ class Flow(NamedTuple):
         return [loading, -loading, voltage, -voltage]
 
 
+class Background(NamedTuple):
+    """The background loads that follow a series. A load's power is `unit_va` × its series."""
+
+    #: Each load's position among the circuit's loads.
+    loads: Indices
+    #: Each load's row in `series`.
+    rows: Indices
+    #: Each load's P + jQ where its series is 1.
+    unit_va: NDArray[np.complex128]
+    #: Series x periods.
+    series: Array
+
+    def power_va(self, cases: int) -> NDArray[np.complex128]:
+        """Return P + jQ as cases x loads. Each case is a period, unless there is only one."""
+        if (periods := self.series.shape[1]) not in (1, cases):
+            raise ValueError(
+                f"the background has {periods} periods, but there are {cases} cases; choose the "
+                "cases' periods with Grid.during"
+            )
+        return np.broadcast_to(self.series[self.rows].T * self.unit_va, (cases, len(self.loads)))
+
+
 class FlowError(InputError):
     """A power flow does not converge. `case` is the first column for which it does not."""
 
@@ -60,6 +85,10 @@ class Grid:
         sites: The names of the sites, in the order of the rows that `flow` takes.
         site_bus: The position of each site's bus in `buses`.
         power_factor: A site's reactive power is its net load times tan(acos(power_factor)).
+        tighter_by: For each limit that differs between elements, by its name: how much tighter
+            each element's limit is than the attribute of that name, which is then the loosest.
+        background: The network's own loads that follow a series, if there are any. The cases of a
+            flow are then the periods of the run, or those chosen with `during`.
     """
 
     circuit: Circuit
@@ -70,6 +99,8 @@ class Grid:
     max_loading_percent: float = 100.0
     power_factor: float = 1.0
     is_synthetic: bool = False
+    tighter_by: Mapping[str, Array] = field(default_factory=dict)
+    background: Background | None = None
 
     def __repr__(self) -> str:
         sizes = (f"{name}={len(getattr(self, name))}" for name in ("buses", "branches", "sites"))
@@ -95,19 +126,55 @@ class Grid:
         return np.array([b.ends for b in self.circuit.branches], dtype=np.intp).reshape(-1, 2)
 
     @cached_property
+    def rated_kva(self) -> Array:
+        """Each branch's rating: √3 × rated voltage × rated current, at the end where it is less."""
+        rated_v = np.array([bus.rated_v for bus in self.circuit.buses])[self.branch_ends]
+        rated_a = np.reshape([branch.rated_a for branch in self.circuit.branches], (-1, 2))
+        return np.asarray(math.sqrt(3) * (rated_v * rated_a).min(axis=1) / 1e3)
+
+    @cached_property
     def source_buses(self) -> Indices:
         return np.unique([source.bus for source in self.circuit.sources]).astype(np.intp)
 
     @cached_property
     def is_watched(self) -> Mask:
-        """Whether the voltage limits apply to each bus. They do not apply to a source's bus."""
-        return ~np.isin(np.arange(len(self.buses)), self.source_buses)
+        """Whether the voltage limits apply to each bus. They do not where a source holds it."""
+        held = [s.bus for s in self.circuit.sources if s.short_circuit_va >= STIFF_SOURCE_VA]
+        return ~np.isin(np.arange(len(self.buses)), held)
 
     @cached_property
     def positions(self) -> Array | None:
         """Buses x 2: the file's own coordinates, if every bus has them."""
         positions = [bus.position for bus in self.circuit.buses]
         return None if None in positions else np.array(positions)
+
+    def limits(self, key: str) -> Array:
+        """Return the limit called `key` of each branch or, for a voltage limit, of each bus."""
+        elements = self.branches if key == "max_loading_percent" else self.buses
+        tighter_by = self.tighter_by.get(key, np.zeros(len(elements)))
+        return np.asarray(getattr(self, key) - LIMIT_SIGNS[key] * tighter_by).round(12)
+
+    def own_limits(self, kind: str, index: int) -> dict[str, float]:
+        """Return the limits of one bus or branch that are tighter than the grid's, by name.
+
+        Args:
+            kind: `bus`, or the kind of a branch.
+            index: The element's position in `buses` or in `branches`.
+        """
+        return {
+            key: round(getattr(self, key) - LIMIT_SIGNS[key] * float(by[index]), 12)
+            for key, by in self.tighter_by.items()
+            if key.endswith("_pu") == (kind == "bus") and by[index]
+        }
+
+    def during(self, periods: slice | Sequence[int] | Indices) -> "Grid":
+        """Return the grid with the background load of some of its periods, counted from 0.
+
+        A flow on that grid has a case for each of `periods`, or any cases if there is one period.
+        """
+        if (background := self.background) is None:
+            return self
+        return replace(self, background=background._replace(series=background.series[:, periods]))
 
     def by_site(self, net_kwh: Mapping[str, Sequence[float]]) -> Array:
         """Stack net loads in the order of `sites`. A site that is not named has no load."""
@@ -128,8 +195,10 @@ class Grid:
         voltage_pu = np.full((len(self.buses), net_kw.shape[1]), np.nan)
         loading = np.full((len(self.branches), net_kw.shape[1]), np.nan)
         for period in range(net_kw.shape[1]):
+            is_steady = self.background is None or self.background.series.shape[1] == 1
+            grid = self if is_steady else self.during([period])
             with suppress(FlowError):
-                voltage_pu[:, [period]], loading[:, [period]] = self.flow(net_kw[:, [period]])
+                voltage_pu[:, [period]], loading[:, [period]] = grid.flow(net_kw[:, [period]])
         return Flow(voltage_pu, loading)
 
     def excess(
@@ -149,8 +218,8 @@ class Grid:
             Four arrays of elements x cases: forward overload, reverse overload, overvoltage and
             undervoltage. A bus without voltage limits has −inf.
         """
-        loading = self.max_loading_percent / tolerance_percent
-        edges_pu = self.max_voltage_pu, -self.min_voltage_pu
+        loading, *edges_pu = (sign * self.limits(key)[:, None] for key, sign in LIMIT_SIGNS.items())
+        loading = loading / tolerance_percent
         band = (np.where(self.is_watched[:, None], pu / tolerance_pu, np.inf) for pu in edges_pu)
         values = flow.by_limit(tolerance_percent, tolerance_pu)
         limits: list[Array | float] = [loading, loading, *band]
@@ -194,11 +263,14 @@ class Grid:
             nothing = np.zeros((len(branches), 0))
             return Flow(np.zeros((len(self.buses), 0)), nothing), nothing
         model, ids = _model(self.circuit, np.unique(self.site_bus).tolist())
-        watts = np.ascontiguousarray(1e3 * bus_kw.T)
+        power_va = 1e3 * bus_kw.T * complex(1, math.tan(math.acos(self.power_factor)))
+        if background := self.background:  # the circuit's loads have the ids before the sites'
+            ids = np.append(ids, ids[0] - len(self.circuit.loads) + background.loads)
+            power_va = np.hstack([power_va, background.power_va(cases)])
         update = {
-            "id": np.tile(ids, (cases, 1)),
-            "p_specified": watts,
-            "q_specified": watts * math.tan(math.acos(self.power_factor)),
+            "id": np.tile(ids.astype(np.int32), (cases, 1)),
+            "p_specified": np.ascontiguousarray(power_va.real),
+            "q_specified": np.ascontiguousarray(power_va.imag),
         }
         wanted = {"node": ["u_pu"]}
         if branches:
