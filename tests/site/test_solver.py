@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from flexmarket.errors import FlexmarketError
-from flexmarket.optimisation import cbc
-from flexmarket.optimisation.program import Precision, Program
+from flexmarket.optimisation import cbc, growing
+from flexmarket.optimisation.program import Precision, Program, Solution
 from flexmarket.optimisation.solver import SolverSettings, solve
 
 
@@ -129,3 +129,17 @@ def test_a_bound_in_cbcs_log_above_its_solution_is_an_error(monkeypatch):
     program.minimise(-program.binaries("on", 1))
     with pytest.raises(FlexmarketError, match="bound exceeds its own solution"):
         solve(program, SolverSettings(name="cbc"), Precision(nodes=1))
+
+
+@pytest.mark.parametrize("failures", [1, 2, 3])
+def test_a_growing_lp_is_loaded_again_when_highs_fails_on_it(failures, monkeypatch):
+    left, solved, one = [Solution("stopped")] * failures, growing.solved, np.arange(1)
+    monkeypatch.setattr(growing, "solved", lambda highs: left.pop() if left else solved(highs))
+    program = growing.GrowingProgram()
+    program.add_rows("need", one, 2.0, np.array([np.inf]), {})
+    program.add_columns("dear", one, np.array([3.0]), {"need": (one, one, np.ones(1))})
+    first = program.solve()
+    assert first.status == ("stopped" if failures == 3 else "optimal")
+    assert failures == 3 or (first.objective, *first.duals) == pytest.approx((6, 3))
+    program.add_columns("cheap", one, np.array([1.0]), {"need": (one, one, np.ones(1))})
+    assert program.solve().objective == pytest.approx(2)

@@ -94,12 +94,19 @@ class GrowingProgram:
         self._highs.changeColsBounds(len(columns), columns, lower, upper)
 
     def solve(self) -> Solution:
-        """Return the LP's optimum and duals. On failure, retry once without the basis."""
-        for _ in range(2):
-            if (solution := solved(self._highs)).status == "optimal":
-                return solution
-            self._highs.clearSolver()
-        return Solution("stopped")
+        """Return the LP's optimum and duals.
+
+        If HiGHS fails, the LP is loaded again, which drops the basis and the scaling of its earlier
+        shapes. It is then solved by the simplex method, and last by the interior-point method.
+        """
+        solution = solved(self._highs)
+        for method in ("simplex", "ipm"):
+            if solution.status != "optimal":
+                lp, self._highs = self._highs.getLp(), new_highs(_ALWAYS | {"solver": method})
+                self._highs.passModel(lp)
+                solution = solved(self._highs)
+                self._highs.setOptionValue("solver", "choose")
+        return solution if solution.status == "optimal" else Solution("stopped")
 
     def solve_integer(self, name: str, gap: float, thorough: bool) -> Solution:
         """Make the block `name` integer, and return a node-limited search's best point."""
