@@ -88,7 +88,8 @@ def test_a_day_beyond_the_plan_shifts_the_cost_unless_the_lookahead_covers_it(
     The third day changes the homes' own optimum, so the true cost is 4.3 % above the stated one.
     With all three days in the plan, they differ by 0.1 %.
     """
-    stated_eur, true_eur = stated_and_true_cost_eur(211, rolling__lookahead_hours=lookahead_hours)
+    exact = {"rolling__lookahead_hours": lookahead_hours, "algorithm__gap": 0.008}
+    stated_eur, true_eur = stated_and_true_cost_eur(211, **exact)
     assert true_eur == pytest.approx(stated_eur, rel=share)
 
 
