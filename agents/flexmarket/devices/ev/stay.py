@@ -15,6 +15,8 @@ from flexmarket.optimisation.program import Indices, Mask
 
 _NOISE_KWH = 1e-7
 _NOISE_H = 1e-9
+_PLAY_KWH = 2e-6
+"""The slack added to a limit that only one schedule can meet, to allow for a solver's rounding."""
 
 Intervals: TypeAlias = list[tuple[float, float]]
 """A set of energies, as disjoint closed intervals in rising order."""
@@ -101,7 +103,10 @@ class Stay:
         if is_open_ended:
             later_kwh = self.later_kwh
         ceiling_kwh[-1] = min(ceiling_kwh[-1], later_kwh)
-        return np.asarray(np.maximum(ceiling_kwh, self.due_after(self.earliest_kwh)))
+        reach_kwh = self.due_after(self.earliest_kwh)
+        if reach_kwh[-1] > ceiling_kwh[-1] + _NOISE_KWH and (self.spare_kwh < self.most_kwh).any():
+            reach_kwh[-1] = min(reach_kwh[-1] + _PLAY_KWH, self.due_kwh)
+        return np.asarray(np.maximum(ceiling_kwh, reach_kwh))
 
     @property
     def unlimited(self) -> Self:
