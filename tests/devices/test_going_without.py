@@ -28,7 +28,7 @@ from literal_heat import next_c, pump_surroundings, tank_surroundings
 from markets import buyer, run, scenario, window
 from outcomes import assert_money_adds_up, assert_orders_met
 from seeds import seeds
-from sites import home_with
+from sites import home_with, with_storage
 
 HIGHS = SolverSettings(name="highs")
 SOLVERS = [HIGHS, SolverSettings(name="cbc")]
@@ -161,6 +161,18 @@ def test_what_goes_short_is_what_an_independent_lp_finds_unavoidable(seed):
     found_kh = sum(day[name].sum() for name in day if name.endswith("_outside_kh"))
     assert found_kh == pytest.approx(outside_kh, abs=1e-3)
     assert day["ev_short_kwh"].sum() == pytest.approx(lost_kwh, abs=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_home_whose_solver_runs_out_of_time_still_goes_without_no_more(seed):
+    site = small_home(seed)
+    if site.battery:  # a battery at rest need not reach a target, so it has none
+        site = with_storage(site, target_kwh=0.0)
+    late = plan(site, None, SolverSettings(name="highs", time_limit_s=1e-9))
+    assert not late.optimal
+    for name, best in planned(site).items():
+        if name.endswith(("_short_kwh", "_outside_kh")):
+            assert late.schedule.columns[name].sum() <= best.sum() + 1e-3
 
 
 def test_a_limit_at_noon_leaves_the_night_as_planned():

@@ -13,6 +13,7 @@ from flexmarket.devices.battery.inverter import InverterFlow, add_inverter, add_
 from flexmarket.devices.battery.rules import Rules
 from flexmarket.devices.battery.settings import Battery, BatteryState, Curve
 from flexmarket.devices.device import (
+    TOLERANCE_KWH,
     Columns,
     Detail,
     Device,
@@ -101,15 +102,19 @@ class Storage(Device):
         return replace(self, target_kwh=target_kwh, **headroom._asdict())
 
     def resting(self) -> Columns:
-        """Stay idle or, if uncontrolled, store the PV surplus and serve the load."""
-        if not (self.uncontrolled and self.settings.power_kw):
+        """Stay idle or, if uncontrolled, store the PV surplus and serve the load.
+
+        A controlled battery that has to cover load above the import limit keeps as full as it can.
+        """
+        is_needed = self.spare_kwh.min(initial=0.0) < -TOLERANCE_KWH
+        if not (self.settings.power_kw and (self.uncontrolled or is_needed)):
             return super().resting()
         floor_kwh, ceiling_kwh = self.bounds.floor_kwh[:-1], self.bounds.ceiling_kwh[:-1]
         fastest_in_kwh, fastest_out_kwh = self._room_kwh
         wanted_kwh = np.select(
             [floor_kwh < self.settings.min_soc_kwh, ceiling_kwh > self.settings.capacity_kwh],
             [fastest_in_kwh, -fastest_out_kwh],
-            self._with_clipped_pv(self.surplus_kwh),
+            self._with_clipped_pv(self.surplus_kwh) if self.uncontrolled else fastest_in_kwh,
         )
         net_kwh, _ = self._feasible_flows(wanted_kwh.clip(-self._rated_kwh, self._rated_kwh))
         return _as_columns(net_kwh)
