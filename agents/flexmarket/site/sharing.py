@@ -14,8 +14,8 @@ from flexmarket.site.formulation import add_site
 from flexmarket.site.home import Site
 from flexmarket.site.schedule import Schedule, replayed
 
-_PRECISION = Precision(gap=1e-4 * Weight.CHARGING, nodes=300, later_gap=0.05 * Weight.CHARGING)
-"""The search ends within 0.0001 kWh of the least loss of charging or, if it is hard, 0.05 kWh."""
+_PRECISION = Precision(gap=1e-4 * Weight.CHARGING, nodes=300, later_gap=0.25 * Weight.CHARGING)
+"""The search ends within 0.0001 kWh of the least loss of charging or, if it is hard, 0.25 kWh."""
 
 
 def shared(site: Site) -> Site:
