@@ -95,8 +95,11 @@ def test_no_time_gives_a_resting_battery_and_no_claims(solver):
     answer = plan(home(), None, hurried)
     assert (answer.optimal, answer.bound_eur) == (False, None)
     assert answer.schedule.net_kwh == pytest.approx([1, -2, 2])
+    helped = plan(home(load=(1, 1, 5), import_kw=3), None, hurried)
+    assert not helped.optimal
+    assert helped.schedule.net_kwh[2] == pytest.approx(3)
     with pytest.raises(FlexmarketError, match="time_limit_s"):
-        plan(home(load=(1, 1, 5), import_kw=3), None, hurried)
+        plan(home(battery=Battery(final_soc_kwh=2)), None, hurried)
 
 
 def test_the_point_of_a_stopped_solver_is_kept_without_claims(solver, monkeypatch):
